@@ -1,0 +1,1 @@
+"""Quantile regression for repeated, clustered and censored data, frequentist and Bayesian."""

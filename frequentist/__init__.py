@@ -1,0 +1,1 @@
+"""The five published estimators, with their resampling. Most users import them from `bqr`."""
