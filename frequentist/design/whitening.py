@@ -1,0 +1,71 @@
+"""An orthonormal basis for the covariates, in which every estimator works.
+
+With X = ZR, Z'Z = nI and R upper triangular with a positive diagonal, Z is the same whatever the units
+and origins of the columns. So are tolerances, starts, norms and default priors that are set in Z.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from frequentist.compiled import Floats, kernel
+from frequentist.errors import DataError, listing
+
+_ALIASED = 1e-11  # the share of a column's length that must be its own
+_WELL_CONDITIONED = 1e-2  # above this share, the Cholesky factor of X'X is accurate enough
+
+
+@kernel
+def _substitute(xt: Floats, factor: Floats) -> None:
+    """Overwrite X with XR⁻¹. Every row gets the same arithmetic, so equal rows stay exactly equal."""
+    p, n = xt.shape
+    for start in range(0, n, 512):
+        first, last = np.uint64(start), np.uint64(min(start + 512, n))
+        for j in range(p):
+            column = xt[j]
+            for k in range(j):
+                earlier, amount = xt[k], factor[k, j]
+                for i in range(first, last):
+                    column[i] -= amount * earlier[i]
+            amount = 1 / factor[j, j]
+            for i in range(first, last):
+                column[i] *= amount
+
+
+def whiten(xt: Floats, terms: Sequence[str]) -> Floats:
+    """Overwrite `xt` (terms × rows) with Z', and return R. Refuse a design with aliased terms."""
+    gram = xt @ xt.T
+    lengths = np.sqrt(np.diag(gram))
+    try:
+        factor = np.linalg.cholesky(gram).T
+        accurate = bool(np.all(np.diag(factor) > _WELL_CONDITIONED * lengths))
+    except np.linalg.LinAlgError:
+        accurate = False
+    if not accurate:
+        factor = np.linalg.qr(xt.T, mode="r")
+        factor *= np.where(np.diag(factor) < 0, -1.0, 1.0)[:, None]
+        _refuse_aliases(factor, lengths, terms)
+    factor = np.ascontiguousarray(factor / np.sqrt(xt.shape[1]))
+    _substitute(xt, factor)
+    return factor
+
+
+def _refuse_aliases(factor: Floats, lengths: Floats, terms: Sequence[str]) -> None:
+    if np.all(np.diag(factor) > _ALIASED * lengths):
+        return
+    unit = factor / np.where(lengths > 0, lengths, 1.0)
+    kept: list[int] = []
+    faults = []
+    for j, term in enumerate(terms):
+        shares = np.linalg.lstsq(unit[:, kept], unit[:, j], rcond=None)[0]
+        if np.linalg.norm(unit[:, j] - unit[:, kept] @ shares) > 2 * _ALIASED:
+            kept.append(j)
+        elif lengths[j] == 0:
+            faults.append(f"{term!r} is zero in every row")
+        else:
+            partners = [repr(terms[k]) for k, share in zip(kept, shares, strict=True) if abs(share) > 1e-7]
+            faults.append(f"{term!r} is a linear combination of {listing(partners)}")
+    raise DataError(
+        f"The formula has aliased terms, whose effects cannot be told apart: {listing(faults)}. "
+        "Remove a repeated or constant column, leave out one dummy of each set, or merge empty cells."
+    )

@@ -1,0 +1,1 @@
+"""One module for each paper: arrays in, arrays out, in the whitened coordinates of the design."""

@@ -1,0 +1,1 @@
+"""Resampling, the rank score test, and tests across quantiles."""

@@ -1,0 +1,1 @@
+"""Figures, shared by both paradigms. Matplotlib is loaded when the first one is drawn."""

@@ -1,0 +1,103 @@
+"""Dense linear algebra for compiled loops. A design is stored transposed, `xt[term, row]`."""
+
+import numpy as np
+
+from frequentist.compiled import Floats, kernel, vector_kernel
+
+_BLOCK = 2048  # rows that stay in the first-level cache while every column passes over them
+
+
+@vector_kernel
+def dot(a: Floats, b: Floats) -> float:
+    total = 0.0
+    for i in range(a.size):
+        total += a[i] * b[i]
+    return total
+
+
+@vector_kernel
+def add_scaled(out: Floats, factor: float, a: Floats) -> None:
+    """out += factor · a."""
+    for i in range(out.size):
+        out[i] += factor * a[i]
+
+
+@kernel
+def assign(out: Floats, a: Floats) -> None:
+    """out[:] = a, without the broadcasting code that makes slice assignment slow to compile."""
+    for i in range(out.size):
+        out[i] = a[i]
+
+
+@kernel
+def distance(a: Floats, b: Floats) -> float:
+    total = 0.0
+    for i in range(a.size):
+        total += (a[i] - b[i]) ** 2
+    return np.sqrt(total)
+
+
+@vector_kernel
+def multiply(xt: Floats, beta: Floats, out: Floats) -> None:
+    """out = Xβ."""
+    p, n = xt.shape
+    for start in range(0, n, _BLOCK):
+        # Unsigned indices cannot wrap around, which lets the loops vectorise.
+        first, last = np.uint64(start), np.uint64(min(start + _BLOCK, n))
+        factor = beta[0]
+        for i in range(first, last):
+            out[i] = factor * xt[0, i]
+        for k in range(1, p):
+            factor = beta[k]
+            for i in range(first, last):
+                out[i] += factor * xt[k, i]
+
+
+@vector_kernel
+def accumulate(xt: Floats, a: Floats, out: Floats) -> None:
+    """out = X'a, summed by blocks, which also keeps the rounding error small."""
+    p, n = xt.shape
+    for k in range(p):
+        out[k] = 0.0
+    for start in range(0, n, _BLOCK):
+        first, last = np.uint64(start), np.uint64(min(start + _BLOCK, n))
+        for k in range(p):
+            total = 0.0
+            for i in range(first, last):
+                total += xt[k, i] * a[i]
+            out[k] += total
+
+
+@kernel
+def product(a: Floats, b: Floats) -> Floats:
+    """The matrix product ab."""
+    out = np.zeros((a.shape[0], b.shape[1]))
+    for i in range(a.shape[0]):
+        for k in range(a.shape[1]):
+            for j in range(b.shape[1]):
+                out[i, j] += a[i, k] * b[k, j]
+    return out
+
+
+@kernel
+def inverse(matrix: Floats) -> Floats:
+    """The inverse by Gauss-Jordan elimination with row pivoting; not finite if the matrix is singular."""
+    p = matrix.shape[0]
+    left, right = matrix.copy(), np.zeros((p, p))
+    for k in range(p):
+        right[k, k] = 1.0
+    for k in range(p):
+        best = k
+        for i in range(k + 1, p):
+            if abs(left[i, k]) > abs(left[best, k]):
+                best = i
+        pivot = left[best, k]
+        for j in range(p):
+            left[best, j], left[k, j] = left[k, j], left[best, j] / pivot
+            right[best, j], right[k, j] = right[k, j], right[best, j] / pivot
+        for i in range(p):
+            factor = left[i, k]
+            if i != k:
+                add_scaled(left[i], -factor, left[k])
+                add_scaled(right[i], -factor, right[k])
+    return right
