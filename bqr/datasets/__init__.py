@@ -67,7 +67,7 @@ def load(name: str) -> pd.DataFrame:
         DataError: If no data set has this name.
     """
     with (_FOLDER / f"{describe(name).name}.csv").open("rb") as file:
-        return pd.read_csv(file, float_precision="round_trip")
+        return pd.read_csv(file)
 
 
 def _catalogue() -> dict[str, Any]:

@@ -1,8 +1,10 @@
 """Columns of cells to a DataFrame of numbers, truth values, dates and text."""
 
 import re
+from collections.abc import Callable
 from datetime import date, time, timedelta
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -61,7 +63,7 @@ class _Column:
         if dates := [cell for cell in self.distinct if isinstance(cell, date | time | timedelta)]:
             if self.mostly_numbers:
                 raise DataError(
-                    f"Column {self.name!r} mixes numbers with dates or times, such as {self._locate(dates[0])}. "
+                    f"Column {self.name!r} mixes numbers with dates, such as {self._locate(dates[0])}. "
                     "Spreadsheets turn entries like 1.5 into dates. Retype the cells in one format."
                 )
             if len(dates) == len(self.distinct):
@@ -72,6 +74,7 @@ class _Column:
         if texts and all(text.lower() in ("true", "false") for text in texts.values()):
             truths = self._series({cell: text.lower() == "true" for cell, text in texts.items()})
             return truths.astype("boolean") if truths.hasnans else truths
+        self._warn_of_twins(texts, lambda text: normalize("NFKC", text).casefold().rstrip("."))
         return self._series(texts)
 
     def _numbers(self, decimal: str) -> pd.Series:
@@ -81,7 +84,7 @@ class _Column:
         strays = [cell for cell in self.distinct if cell not in plain and cell.lower() not in _MISSING_NUMBER]
         if strays:
             warn(
-                f"Column {self.name!r} was read as text, because of {listing(map(self._locate, strays[:4]), 3)}. "
+                f"Column {self.name!r} was read as text because of {listing(map(self._locate, strays), 3)}. "
                 "If it should hold numbers, correct those cells, or empty them if they are missing.",
                 DataWarning,
             )
@@ -100,8 +103,8 @@ class _Column:
         for cell, text in plain.items() if identifier else ():
             if "e+" in text.lower() or (not isinstance(cell, str) and abs(cell) >= 10**_EXACT_DIGITS):
                 warn(
-                    f"Column {self.name!r} has {self._locate(cell)}. If that is an identifier, a spreadsheet has "
-                    "rounded it and may have made different ones equal. Export the column again as text.",
+                    f"Column {self.name!r} has {self._locate(cell)}. If that is an identifier, it was "
+                    "rounded, and different ones may now be equal. Export the column again as text.",
                     DataWarning,
                 )
                 break
@@ -109,17 +112,23 @@ class _Column:
         padded = any(len(text) > 1 and text[0] == "0" for text in digits)
         if any(len(text) > _EXACT_DIGITS for text in digits):
             return True
-        spellings: dict[float, Any] = {}
-        for cell, text in plain.items() if padded or identifier else ():
-            first = spellings.setdefault(float(text), cell)
-            if plain[first] != text:
+        if padded or identifier:
+            return self._warn_of_twins(plain, float) or padded
+        return False
+
+    def _warn_of_twins(self, texts: dict[Any, str], meaning: Callable[[str], object]) -> bool:
+        """Warn if two different texts may mean the same, and say whether any do."""
+        first_with: dict[object, Any] = {}
+        for cell, text in texts.items():
+            first = first_with.setdefault(meaning(text), cell)
+            if texts[first] != text:
                 warn(
-                    f"Column {self.name!r} has both {self._locate(first)} and {self._locate(cell)}. It was read "
-                    "as text, so they stay different. If they mean the same, spell them alike.",
+                    f"Column {self.name!r} has both {self._locate(first)} and {self._locate(cell)}, which "
+                    "were kept as different texts. If they mean the same, spell them alike.",
                     DataWarning,
                 )
                 return True
-        return padded
+        return False
 
     def _series(self, values: dict[Any, Any]) -> pd.Series:
         return pd.Series([values.get(cell, np.nan) for cell in self.cells])

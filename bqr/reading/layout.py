@@ -46,8 +46,8 @@ def find_table(rows: list[Row], header_row: int | None) -> Table:
             # R and pandas write their row names as a first column with no name.
             if position > 1:
                 warn(
-                    f"Column {position} has cells but no name in row {header.number}, and is called {name!r}. "
-                    "Check that no cells have slipped sideways.",
+                    f"Column {position} has cells but no name in row {header.number}. It was named "
+                    f"{name!r}. Check that no cells have slipped sideways.",
                     DataWarning,
                 )
         names.append(name)
