@@ -1,0 +1,1 @@
+"""For each paper: its designs with their true coefficients, its comparators, and its published cells."""

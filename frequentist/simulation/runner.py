@@ -1,0 +1,178 @@
+"""Monte Carlo studies: any generators against any estimators."""
+
+import importlib.metadata
+import math
+import numbers
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from frequentist.errors import ConvergenceWarning, DataError, DataWarning, listing, suggest, warn
+from frequentist.parallel import progress_bar, run_tasks
+from frequentist.simulation.checkpoint import Checkpoint
+from frequentist.simulation.fingerprint import describe
+from frequentist.simulation.result import Study
+from frequentist.simulation.trial import QUANTITIES, Estimator, Generator, Outcome, Trial
+
+Truth = Mapping[str, float] | Callable[[float], Mapping[str, float]]
+
+_NOTHING = (None, *[math.nan] * (1 + len(QUANTITIES)))
+
+
+def study(
+    generator: Generator | Mapping[Any, Generator],
+    estimators: Estimator | Mapping[str, Estimator],
+    *,
+    reps: int = 500,
+    truth: Truth | None = None,
+    tau: float | None = None,
+    level: float = 0.95,
+    seed: int | None = None,
+    n_jobs: int | None = None,
+    client: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> Study:
+    """Draw `reps` data sets from each generator, and give each data set to every estimator.
+
+    Parameters
+    ----------
+    generator
+        A function of a `numpy.random.Generator` that returns one data set, or a dict of such
+        functions by label. The designs of this package qualify, and know their true coefficients.
+    estimators
+        A function of the data set, or a dict of them by name. One that has a parameter `seed` is given
+        an integer. It returns a result with `.summary()`; or a DataFrame with the column `term` and any
+        of `tau, estimate, std_error, lower, upper, p_value`; or a dict from term to estimate.
+    reps
+        Replicates of each design.
+    truth
+        The true coefficients: a dict by term, or a function of tau that returns one. By default, each
+        generator's attribute `truth`.
+    tau
+        The quantile level of results that state none.
+    level
+        The level of the estimators' intervals. A test rejects when its p-value is below `1 - level`.
+    seed
+        The same seed gives the same numbers for any `n_jobs` or `client`, with or without interruption.
+    n_jobs, client
+        Run replicates in joblib's processes, or on the workers of a `distributed.Client`.
+    checkpoint
+        A folder that receives each replicate as it finishes. The same call resumes from it, and may
+        ask for more `reps`.
+
+    An exception in a replicate is recorded and counted as a failure, and the study goes on.
+    """
+    designs = _labelled(generator, "generator")
+    named = {str(name): each for name, each in _labelled(estimators, "estimators").items()}
+    generators = {str(label): each for label, each in designs.items()}
+    truths = {
+        label: getattr(each, "truth", {}) if truth is None else truth for label, each in designs.items()
+    }
+    _check(reps, seed, level, tau, truths)
+
+    store = None if checkpoint is None else Checkpoint(checkpoint)
+    if seed is None:
+        seed = store.saved.get("seed") if store and store.saved else None
+    seed = int(np.random.default_rng().integers(2**53) if seed is None else seed)
+    finished = store.resume(_settings(generators, named, seed)) if store else {}
+
+    tasks = [(label, number) for number in range(reps) for label in generators]
+    pending = [task for task in tasks if task not in finished]
+    trial = Trial(generators, named, seed)
+    with progress_bar(len(pending), "replicates", progress) as bar:
+        for position, outcomes in run_tasks(trial, pending, n_jobs=n_jobs, client=client, prefer="processes"):
+            finished[pending[position]] = outcomes
+            if store:
+                store.add(pending[position], outcomes)
+            bar.update()
+
+    rows = _tidy(finished, truths, reps, tau)
+    _report(rows, truth)
+    return Study(rows, reps=reps, level=level, seed=seed)
+
+
+def _labelled(functions: Any, argument: str) -> dict[Any, Any]:
+    if callable(functions):
+        return {getattr(functions, "__name__", type(functions).__name__).strip("<>"): functions}
+    if not isinstance(functions, Mapping) or not functions or not all(map(callable, functions.values())):
+        raise DataError(
+            f"{argument} must be a function, or a dict of functions by name; got {functions!r:.80}."
+        )
+    if len({str(label) for label in functions}) < len(functions):
+        raise DataError(f"Two names in {argument} read alike: {listing(map(repr, functions), 12)}.")
+    return dict(functions)
+
+
+def _check(reps: Any, seed: Any, level: Any, tau: Any, truths: Mapping[Any, Any]) -> None:
+    if not isinstance(reps, numbers.Integral) or int(reps) < 2:
+        raise DataError(f"reps must be a whole number, 2 or more; got {reps!r}.")
+    if seed is not None and (not isinstance(seed, numbers.Integral) or int(seed) < 0):
+        raise DataError(f"seed must be a whole number, 0 or more; got {seed!r}.")
+    for name, value in {"level": level, "tau": 0.5 if tau is None else tau}.items():
+        if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+            raise DataError(f"{name} must be one number between 0 and 1; got {value!r}.")
+    for truth in truths.values():
+        if not callable(truth) and not isinstance(truth, Mapping | pd.Series):
+            raise DataError(
+                f"truth must be a dict by term, or a function of tau that gives one; got {truth!r}."
+            )
+
+
+def _settings(generators: Mapping[str, Any], estimators: Mapping[str, Any], seed: int) -> dict[str, Any]:
+    try:
+        release = importlib.metadata.version("bqr")
+    except importlib.metadata.PackageNotFoundError:  # run from a source tree
+        release = None
+    return {"bqr": release, "seed": seed, "designs": describe(generators), "estimators": describe(estimators)}
+
+
+def _tidy(
+    finished: Mapping[tuple[str, int], Mapping[str, Outcome]],
+    truths: Mapping[Any, Truth],
+    reps: int,
+    default_tau: float | None,
+) -> pd.DataFrame:
+    records = []
+    for label, truth in truths.items():
+        known: dict[float | None, Mapping[str, float]] = {}
+        for number in range(reps):
+            for name, outcome in finished[str(label), number].items():
+                for term, stated, *values in outcome.rows or [_NOTHING]:
+                    tau = default_tau if math.isnan(stated) else stated
+                    if term is not None and tau not in known:
+                        known[tau] = _true_values(truth, tau, name)
+                    true = math.nan if term is None else known[tau].get(term, math.nan)
+                    records.append((label, name, number, tau, term, true, *values, *outcome[1:]))
+    columns = ["design", "estimator", "replicate", "tau", "term", "truth", *QUANTITIES, "error", "warning"]
+    return pd.DataFrame(records, columns=columns).astype({"tau": float, "truth": float})
+
+
+def _true_values(truth: Truth, tau: float | None, estimator: str) -> Mapping[str, float]:
+    if not callable(truth):
+        return truth
+    if tau is None:
+        warn(
+            f"The true coefficients depend on tau, which the results of {estimator!r} do not state, so they "
+            "have no bias or coverage. Pass tau= to the study, or return a column 'tau'.",
+            DataWarning,
+        )
+        return {}
+    return truth(tau)
+
+
+def _report(rows: pd.DataFrame, truth: Truth | None) -> None:
+    errors = rows[rows["error"].notna()]
+    for name, failed in errors.groupby("estimator", sort=False):
+        warn(
+            f"{name!r} failed in {len(failed)} replicates, which the summary counts under failure_rate. "
+            f"The first failure was {failed['error'].iloc[0]}",
+            ConvergenceWarning,
+        )
+    terms = rows["term"].dropna().unique().tolist()
+    if terms and truth is not None and not callable(truth):
+        for term in dict(truth).keys() - terms:
+            warn(f"truth names {term!r}, which no estimator reports. {suggest(term, terms)}", DataWarning)
