@@ -1,0 +1,153 @@
+"""The association of semi-competing times, by the concordance equation of Hsieh et al. (2013, section 3.1):
+
+    Σ over comparable pairs of w(X̃, Ỹ) [ I(concordant) − θ(π̂) / (θ(π̂) + 1) ] = 0,
+
+where X̃ and Ỹ are the pair's smaller times, both of them observed, and π̂ = #{X > X̃, Y > Ỹ} / (n Ĝ(Ỹ)).
+
+One sweep down the non-terminal times visits every pair without storing any. As everywhere, an event
+precedes a censoring at the same time. Two events at the same time have no order, so such a pair is left
+out; so is a subject paired with its own copy in a resample. For Frank and Gumbel the pairs are pooled
+into 2,048 bins of π̂, each at its own mean, which moves Kendall's tau by less than 1e-6.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from frequentist.censoring.copulas import CLAYTON, STRONGEST, cross_ratio, parameter, weakest
+from frequentist.censoring.kaplan_meier import Timeline
+from frequentist.compiled import Flags, Floats, Ints, kernel
+from frequentist.errors import DataError
+
+PairWeight = Callable[[Floats, Floats], Floats]
+
+_BINS = 2048
+_WEIGHT_GRID = 512
+
+
+class Pairs(NamedTuple):
+    """One stratum's ranks. A key is twice a time's slot, plus 1 if it is censored."""
+
+    order: Ints  # the rows by falling X key
+    x_key: Ints
+    y_key: Ints
+    y_first: Ints  # the first slot of Y that is not before each row's X
+    weight: Floats  # w on a grid; (1, 1) for w = 1
+    x_cell: Ints  # by row
+    y_cell: Ints  # by slot of Y
+
+
+def _cells(observed: Floats, times: Floats) -> tuple[Floats, Ints]:
+    """Up to 512 of the observed times, and for each of `times` the last of those that is not after it."""
+    grid = np.unique(observed if len(observed) else times)
+    grid = grid[:: -(-len(grid) // _WEIGHT_GRID)]
+    return grid, np.maximum(np.searchsorted(grid, times, side="right") - 1, 0)
+
+
+def make_pairs(x: Timeline, event: Flags, y: Timeline, terminal: Flags, weight: PairWeight | None) -> Pairs:
+    x_key, y_key = 2 * x.slot + ~event, 2 * y.slot + ~terminal
+    table, x_cell, y_cell = np.ones((1, 1)), np.zeros_like(x_key), np.zeros(len(y.times), np.int64)
+    if weight is not None:
+        x_grid, x_cell = _cells(x.times[x.slot[event]], x.times[x.slot])
+        y_grid, y_cell = _cells(y.times[y.slot[terminal]], y.times)
+        table = np.ones((len(x_grid), len(y_grid))) * weight(*np.meshgrid(x_grid, y_grid, indexing="ij"))
+        if not (np.isfinite(table).all() and table.min() >= 0):
+            raise DataError("pair_weight(x, y) must be finite and not negative at every pair of times.")
+    y_first = np.searchsorted(y.times, x.times[x.slot])
+    return Pairs(np.argsort(-x_key), x_key, y_key, y_first, np.ascontiguousarray(table), x_cell, y_cell)
+
+
+@kernel
+def _add(tree: Floats, key: int, amount: float) -> None:
+    """Add to a Fenwick tree of sums over keys at or above a given one."""
+    key += 1
+    while key > 0:
+        tree[key] += amount
+        key -= key & -key
+
+
+@kernel
+def _from(tree: Floats, key: int) -> float:
+    total, key = 0.0, key + 1
+    while key < tree.size:
+        total += tree[key]
+        key += key & -key
+    return total
+
+
+@kernel
+def _balance(family: int, kendall: float, concordant: float, mass: Floats, joint: Floats) -> float:
+    a, total = parameter(family, kendall), concordant
+    for b in range(mass.size):
+        total -= mass[b] / (1 + 1 / cross_ratio(family, a, joint[b]))
+    return total
+
+
+@kernel
+def estimate_kendall(pairs: Pairs, weights: Floats, censoring: Floats, family: int) -> float:
+    """The root, or the end of the family's range if it lies beyond; NaN if no pair is comparable.
+
+    `censoring` is Ĝ at each slot of Y.
+    """
+    order, x_key, y_key, y_first, table, x_cell, y_cell = pairs
+    n, keys, size = order.size, 2 * censoring.size, weights.sum()
+    at, everyone, deaths = np.zeros(keys), np.zeros(keys + 1), np.zeros(keys + 1)
+    counting = family == CLAYTON and table.size == 1  # θ and w are constant, so counts are enough
+    bins = 1 if family == CLAYTON else _BINS
+    mass, joint, concordant = np.zeros(bins), np.zeros(bins), 0.0
+    entered = 0
+    for i in order:
+        if x_key[i] % 2 == 1 or weights[i] == 0:
+            continue
+        while entered < n and x_key[order[entered]] > x_key[i]:
+            j = order[entered]
+            entered += 1
+            if weights[j] > 0:
+                at[y_key[j]] += weights[j]
+                _add(everyone, y_key[j], weights[j])
+                _add(deaths, y_key[j], weights[j] * (y_key[j] % 2 == 0))
+        own, beyond = y_key[i] // 2, _from(everyone, y_key[i] + 1)
+        if counting:
+            mass[0] += weights[i] * max(_from(deaths, 0) - _from(deaths, y_key[i]), 0.0)
+        for k in range(own, own - 1 if counting else y_first[i] - 1, -1):
+            if k < own:
+                beyond += at[2 * k + 1] + at[2 * k + 2]
+            elif y_key[i] % 2 == 1:
+                beyond += at[2 * k + 1]
+            own_death = 2 * k == y_key[i]
+            amount = beyond if own_death else (0.0 if counting else at[2 * k])
+            if amount > 0:
+                amount *= weights[i] * table[x_cell[i], y_cell[k]]
+                share = min(beyond / (size * censoring[k]), 1.0)
+                b = int(np.sqrt(share) * (bins - 1))
+                mass[b] += amount
+                joint[b] += amount * share
+                concordant += amount * own_death
+    used = 0
+    for b in range(bins):
+        if mass[b] > 1e-12 * size**2 / n**2:
+            mass[used], joint[used] = mass[b], min(joint[b] / mass[b], 1.0)
+            used += 1
+    if used == 0:
+        return np.nan
+    mass, joint = mass[:used], joint[:used]
+
+    low, high = weakest(family), STRONGEST
+    above, below = (
+        _balance(family, low, concordant, mass, joint),
+        _balance(family, high, concordant, mass, joint),
+    )
+    if above <= 0 or below >= 0:
+        return low if above <= 0 else high
+    root, moved = low, 0
+    for _ in range(100):  # regula falsi with the Illinois rule
+        root = low + (high - low) * above / (above - below)
+        value = _balance(family, root, concordant, mass, joint)
+        if abs(value) < 1e-11 * concordant:
+            break
+        if value > 0:
+            low, above, below, moved = root, value, below / (2 if moved > 0 else 1), 1
+        else:
+            high, below, above, moved = root, value, above / (2 if moved < 0 else 1), -1
+    return root

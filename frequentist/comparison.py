@@ -1,0 +1,141 @@
+"""Several results side by side."""
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from frequentist.display import Printable, format_number
+from frequentist.errors import DataError, suggest
+from frequentist.fits import Fit
+from frequentist.results import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FARTHEST = 1.0  # standard errors between two estimates that agree
+_WIDEST = 1.5  # the ratio of two spreads that agree
+
+
+class Comparison(Printable, Mapping[str, Result]):
+    """Results by name, as a read-only mapping. `bqr.compare` and `sweep` make one."""
+
+    def __init__(self, results: Mapping[str, Result]) -> None:
+        if not results:
+            raise DataError(
+                "Name the results to compare, as in compare(frequentist=fit, bayesian=posterior)."
+            )
+        for name, result in results.items():
+            if not isinstance(result, Result):
+                raise DataError(
+                    f"{name!r} is a {type(result).__name__}, not a result. Fit or sample it first."
+                )
+        self._results = dict(results)
+
+    def __getitem__(self, name: str) -> Result:
+        return self._results[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._results)
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def summary(self) -> pd.DataFrame:
+        """The results' tidy tables, stacked, with the name of each in a column `method`."""
+        stacked = pd.concat({name: result.summary() for name, result in self.items()}, names=["method"])
+        return stacked.reset_index(level=0).reset_index(drop=True)
+
+    def agreement(self, reference: str | None = None) -> pd.DataFrame:
+        """How far each result is from the reference, for every tau and term that they share.
+
+        Args:
+            reference: The name of a result; by default the first frequentist one, or else the first.
+
+        Returns:
+            `method, reference, tau, term`; `difference`, the method's estimate less the reference's, in
+            the reference's standard errors; `se_ratio` and `width_ratio`, the method's over the
+            reference's; and `disagree`, with its `reason`. They disagree if the difference exceeds 1, if
+            a ratio is beyond a factor of 1.5, or if only one of them has an estimate or an interval.
+        """
+        if reference is None:
+            reference = next((name for name in self if isinstance(self[name], Fit)), next(iter(self)))
+        if reference not in self:
+            raise DataError(f"No result is named {reference!r}. {suggest(reference, self)}")
+        if len({result.level for result in self.values()}) > 1:
+            raise DataError("The results' intervals have different levels. Make them with the same `level`.")
+        stacked = self.summary().assign(width=lambda table: table["upper"] - table["lower"])
+        base = stacked["method"] == reference
+        both = stacked[~base].merge(stacked[base], on=["tau", "term"], suffixes=("", "_base"))
+        if both.empty:
+            raise DataError("Agreement needs at least two results that share a tau and a term.")
+        table = both[["method", "method_base", "tau", "term"]].rename(columns={"method_base": "reference"})
+        table["difference"] = (both["estimate"] - both["estimate_base"]) / both["std_error_base"]
+        table["se_ratio"] = both["std_error"] / both["std_error_base"]
+        table["width_ratio"] = both["width"] / both["width_base"]
+        ratios = table[["se_ratio", "width_ratio"]]
+        reasons = {
+            "only one is identified": both["estimate"].isna() != both["estimate_base"].isna(),
+            "only one has an interval": both["width"].isna() != both["width_base"].isna(),
+            "estimates differ": table["difference"].abs() > _FARTHEST,
+            "spreads differ": ((ratios > _WIDEST) | (ratios < 1 / _WIDEST)).any(axis=1),
+        }
+        reason = np.select(list(reasons.values()), list(reasons), "")
+        return table.assign(disagree=reason != "", reason=reason)
+
+    def plot(self, terms: Any = None, *, ax: Any = None) -> "Figure":
+        """Overlay the results' coefficients against tau, one panel for each term."""
+        from frequentist.plots.coefficients import plot_coefficients
+
+        tables = {self._label(name): result.summary() for name, result in self.items()}
+        return plot_coefficients(tables, terms, ax)
+
+    def plot_quantiles(self, newdata: Any, *, ax: Any = None) -> "Figure":
+        """Overlay the predicted quantiles against tau, one panel for each row of `newdata`."""
+        from frequentist.plots.quantiles import plot_profiles
+
+        return plot_profiles({self._label(name): result for name, result in self.items()}, newdata, ax)
+
+    def _label(self, name: str) -> str:
+        warning = self[name]._caveat
+        return f"{name} ({warning})" if warning and warning not in name.lower() else name
+
+    def _parts(self) -> tuple[list[str], pd.DataFrame, list[str]]:
+        columns = {}
+        for name, result in self.items():
+            table = result.summary().set_index(["tau", "term"])
+            columns[self._label(name)] = table.apply(_cell, axis=1)
+        wide = pd.concat(columns, axis=1).fillna("").reset_index().sort_values("tau", kind="stable")
+        heading = [
+            f"{name}: {result.method}; {100 * result.level:g}% intervals" for name, result in self.items()
+        ]
+        models = list(dict.fromkeys(repr(result.model) for result in self.values()))
+        notes = [f"{name}: {note}" for name, result in self.items() for note in result._notes()]
+        return models + heading, wide, notes
+
+
+def _cell(row: pd.Series) -> str:
+    if np.isnan(row["estimate"]):
+        return "not identified"
+    interval = f" [{format_number(row['lower'])}, {format_number(row['upper'])}]"
+    return format_number(row["estimate"]) + ("" if np.isnan(row["lower"]) else interval)
+
+
+class Sweep(Comparison):
+    """One model fitted at several values of Kendall's tau, named "kendall=0.3" and so on."""
+
+    def __init__(self, fits: Mapping[float, Result]) -> None:
+        self._kendalls = {f"kendall={value:.10g}": value for value in fits}
+        super().__init__({name: fits[value] for name, value in self._kendalls.items()})
+
+    def summary(self) -> pd.DataFrame:
+        """The fits' tidy tables, stacked, with the columns `method` and `kendall`."""
+        table = super().summary()
+        table.insert(1, "kendall", table["method"].map(self._kendalls))
+        return table
+
+
+def compare(**results: Result) -> Comparison:
+    """Put any results side by side, as in `compare(frequentist=fit, bayesian=posterior)`."""
+    return Comparison(results)

@@ -1,0 +1,118 @@
+"""The checked arrays that every model starts from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from frequentist.compiled import Flags, Floats
+from frequentist.design.clusters import Groups, make_clusters
+from frequentist.design.formula import Encoder, Formula, refuse_non_finite
+from frequentist.design.links import Link, LinkArgument, make_link
+from frequentist.design.table import Table, rows_at_fault
+from frequentist.design.whitening import whiten
+from frequentist.errors import DataError
+from frequentist.solver.screening import Rows, make_rows
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The complete rows of a table, as arrays in the table's order.
+
+    Estimators work on the whitened covariates `rows`, with coefficients θ = Rβ, where R is `factor`.
+    """
+
+    formula: Formula
+    encoder: Encoder
+    link: Link
+    data: pd.DataFrame  # the columns in use, indexed by position
+    labels: pd.Index  # the rows' labels in the caller's table, for messages
+    derived: dict[str, Floats]
+    response: Floats  # the formula's left side
+    y: Floats  # the same, through the link
+    rows: Rows
+    factor: Floats
+    clusters: Groups
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        return self.encoder.terms
+
+    @cached_property
+    def x(self) -> Floats:
+        """The design matrix in the user's units, (rows, terms)."""
+        return self.encoder.matrix(self.data).T
+
+    @cached_property
+    def unwhiten(self) -> Floats:
+        """R⁻¹, which takes whitened coefficients to the user's."""
+        lengths = np.linalg.norm(self.factor, axis=0)
+        return np.triu(np.linalg.inv(self.factor / lengths)) / lengths[:, None]
+
+    def encode(self, newdata: Any) -> Floats:
+        """The design matrix of new rows."""
+        return self.formula.encode_new(self.encoder, self.data, newdata)
+
+    def with_response(self, response: Floats, link: Link) -> "Design":
+        y = _linked(link, response, self.formula.response, self.labels)
+        return replace(self, response=response, link=link, y=y)
+
+    def events(self, role: str, status: str) -> Flags:
+        """The indicator that `use_status` read, which must be true somewhere."""
+        flags = self.derived[role] > 0
+        if not flags.any():
+            raise DataError(
+                f"No row has an event under {role}={status!r}, so no quantile can be estimated. "
+                "Check that 1 or True marks an event, and not a censored time."
+            )
+        return flags
+
+
+def _linked(link: Link, response: Floats, name: str, labels: pd.Index) -> Floats:
+    y = response if link.name == "identity" else link.apply(response)
+    if not np.isfinite(y).all():
+        raise DataError(
+            f"The {link.name} link is undefined for {name!r} in {rows_at_fault(labels, ~np.isfinite(y), response)}. "
+            'Times must be above 0 under the log link: correct or remove those rows, or use link="identity".'
+        )
+    return y
+
+
+def build_design(
+    formula: str | Formula,
+    table: Table,
+    *,
+    cluster: str | Sequence[str] | None = None,
+    link: LinkArgument = "identity",
+) -> Design:
+    """Add the formula's and the clusters' columns to those that `table` uses, and check them all."""
+    parsed = formula if isinstance(formula, Formula) else Formula(formula, table)
+    transform = make_link(link)
+    parsed.use_columns(table)
+    cluster_columns = table.factors(cluster, "cluster")
+    table.drop_incomplete()
+    data = table.frame()
+    parsed.tidy_factors(data)
+    response = parsed.response_values(data)
+    refuse_non_finite(response[None], (parsed.response,), table.labels)
+    y = _linked(transform, response, parsed.response, table.labels)
+    encoder, xt = parsed.encode(data)
+    refuse_non_finite(xt, encoder.terms, table.labels)
+    factor = whiten(xt, encoder.terms)
+    clusters = make_clusters(data, cluster_columns)
+    return Design(
+        parsed,
+        encoder,
+        transform,
+        data,
+        table.labels,
+        table.derived,
+        response,
+        y,
+        make_rows(xt),
+        factor,
+        clusters,
+    )

@@ -1,0 +1,227 @@
+"""A formula: the columns that it reads, and the matrix that it makes of the data or of new rows."""
+
+import builtins
+import math
+import re
+import warnings
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.transforms import TRANSFORMS
+from pandas.api import types
+
+from frequentist.compiled import Floats
+from frequentist.design.expressions import variables
+from frequentist.design.table import Table, rows_at_fault
+from frequentist.errors import DataError, listing
+
+MOST_TERMS = 500
+MOST_CELLS = 500_000_000  # of the design matrix: 4 GB
+_PROVIDED = {*TRANSFORMS, *dir(builtins)}
+
+
+def _reason(error: Exception) -> str:
+    return str(error).strip().splitlines()[0].rstrip(".") if str(error).strip() else type(error).__name__
+
+
+@lru_cache(maxsize=128)
+def _parse(text: str) -> Any:
+    try:
+        parsed = formulaic.Formula(text)
+    except (FormulaicError, SyntaxError) as error:
+        raise DataError(
+            f'Cannot read the formula {text!r}: {_reason(error)}. Write it as "y ~ a + b".'
+        ) from None
+    sides = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
+    if not all(isinstance(side, formulaic.SimpleFormula) for side in sides):
+        raise DataError(
+            f'The formula {text!r} needs a response and one set of terms, as in "y ~ a + b". '
+            "Subjects are named by the argument `cluster`, not in the formula."
+        )
+    if len(parsed.lhs) != 1 or len(parsed.rhs) == 0:
+        raise DataError(f'The formula {text!r} needs one response and at least one term, as in "y ~ 1".')
+    return parsed
+
+
+def _reads(factor: Any, columns: Any) -> list[str]:
+    if factor.eval_method.value == "python":
+        return variables(factor.expr, columns, _PROVIDED)
+    return [factor.expr] if factor.eval_method.value == "lookup" else []
+
+
+def _labelled(factor: Any) -> str | None:
+    """The column that C(column, ...) turns into a factor."""
+    match = re.fullmatch(r"C\(\s*(?:`([^`]+)`|(\w+))\s*(,.*)?\)", factor.expr)
+    return (match[1] or match[2]) if match else None
+
+
+def _plain_columns(side: Any, data: pd.DataFrame) -> list[str | None] | None:
+    """The column behind each term (None for the intercept), if every term is one numeric column."""
+    columns: list[str | None] = []
+    for term in side:
+        factor = term.factors[0]
+        kind = factor.eval_method.value
+        if len(term.factors) == 1 and kind == "literal" and factor.expr == "1":
+            columns.append(None)
+        elif len(term.factors) == 1 and kind == "lookup" and data[factor.expr].dtype == np.float64:
+            columns.append(factor.expr)
+        else:
+            return None
+    return columns
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """Turns rows into covariates, with the levels and transforms that it learnt from the data."""
+
+    terms: tuple[str, ...]
+    spec: Any  # formulaic's model spec, or the list of `_plain_columns`, which needs no more
+
+    def matrix(self, data: pd.DataFrame) -> Floats:
+        """The covariates, transposed: (terms, rows)."""
+        if not isinstance(self.spec, list):
+            with np.errstate(all="ignore"):
+                return np.array(np.asarray(self.spec.get_model_matrix(data)).T, dtype=float, order="C")
+        xt = np.empty((len(self.spec), len(data)))
+        for row, name in zip(xt, self.spec, strict=True):
+            row[:] = 1.0 if name is None else data[name].to_numpy()
+        return xt
+
+
+def _encode(side: Any, data: pd.DataFrame) -> tuple[Encoder, Floats]:
+    plain = _plain_columns(side, data)
+    if plain is not None:
+        encoder = Encoder(tuple(name or "Intercept" for name in plain), plain)
+        return encoder, encoder.matrix(data)
+    try:
+        with np.errstate(all="ignore"):
+            matrix = side.get_model_matrix(data, context={}, output="numpy", na_action="ignore")
+        xt = np.array(np.asarray(matrix).T, dtype=float, order="C")
+    except (FormulaicError, TypeError, ValueError) as error:
+        raise DataError(f"Cannot evaluate {str(side)!r}: {_reason(error)}. Check those columns.") from None
+    return Encoder(tuple(matrix.model_spec.column_names), matrix.model_spec), xt
+
+
+def refuse_non_finite(xt: Floats, names: tuple[str, ...], labels: pd.Index) -> None:
+    for name, values in zip(names, xt, strict=True):
+        if not np.isfinite(values).all():
+            raise DataError(
+                f"{name!r} is infinite or undefined in {rows_at_fault(labels, ~np.isfinite(values), values)}. "
+                "Correct or remove those rows; a logarithm needs values above 0."
+            )
+
+
+class Formula:
+    """A parsed formula, with the names that it reads from one table."""
+
+    def __init__(self, text: str, table: Table) -> None:
+        if not isinstance(text, str):
+            raise DataError(f'The formula must be text, such as "y ~ a + b"; got {type(text).__name__}.')
+        self.text, parsed = text, _parse(text)
+        self.response = str(parsed.lhs[0])
+        left = [factor for term in parsed.lhs for factor in term.factors]
+        right = [factor for term in parsed.rhs for factor in term.factors]
+        self.outcomes = list(dict.fromkeys(name for each in left for name in _reads(each, table.names)))
+        self.covariates = list(dict.fromkeys(name for each in right for name in _reads(each, table.names)))
+        self.labelled = {name for name in map(_labelled, right) if name}  # factors, even if numeric
+
+    def use_columns(self, table: Table) -> None:
+        for name in self.outcomes:
+            table.numbers(name, "the response")
+        for name in self.covariates:
+            (table.factor if name in self.labelled else table.variable)(name, "in the formula")
+
+    def is_factor(self, name: str, data: pd.DataFrame) -> bool:
+        return name in self.labelled or not types.is_numeric_dtype(data[name])
+
+    def tidy_factors(self, data: pd.DataFrame) -> None:
+        """Give factors only the levels that occur, in types that formulaic names well."""
+        for name in self.covariates:
+            if not self.is_factor(name, data):
+                continue
+            column = data[name]
+            if isinstance(column.dtype, pd.CategoricalDtype):
+                data[name] = column = column.cat.remove_unused_categories()
+            elif types.is_numeric_dtype(column):
+                data[name] = column = column.astype(getattr(column.dtype, "numpy_dtype", column.dtype))
+            else:
+                data[name] = column = column.astype(object).map(str).astype(object)
+            if column.nunique() == 1:
+                raise DataError(
+                    f"Column {name!r} is constant ({column.iloc[0]}), so its effect is aliased with the "
+                    "Intercept. Remove it from the formula."
+                )
+
+    def response_values(self, data: pd.DataFrame) -> Floats:
+        values = _encode(_parse(self.text).lhs, data)[1]
+        if len(values) != 1 or not self.outcomes:
+            raise DataError(f"The response {self.response!r} must be one column of numbers.")
+        return values[0]
+
+    def encode(self, data: pd.DataFrame) -> tuple[Encoder, Floats]:
+        """The encoder and the transposed design matrix, refused before it is built if it is too large."""
+        side = _parse(self.text).rhs
+        levels = {name: data[name].nunique() for name in self.covariates if self.is_factor(name, data)}
+
+        def width(factor: Any) -> int:
+            return levels.get(_labelled(factor) or factor.expr, 2) - 1
+
+        _refuse_size(sum(math.prod(map(width, term.factors)) for term in side), len(data), levels)
+        encoder, xt = _encode(side, data)
+        _refuse_size(len(xt), len(data), levels)
+        return encoder, xt
+
+    def encode_new(self, encoder: Encoder, fitted: pd.DataFrame, newdata: Any) -> Floats:
+        """The covariates of new rows, (rows, terms), with NaN for a row that misses a value."""
+        table = Table(newdata)
+        for name in self.covariates:
+            (table.factor if self.is_factor(name, fitted) else table.numbers)(name, "needed to predict")
+        data = table.frame()
+        complete = data.notna().all(axis=1).to_numpy()
+        data, labels = data[complete].reset_index(drop=True), table.labels[complete]
+        for name in self.covariates:
+            if self.is_factor(name, fitted):
+                data[name] = _known_levels(data[name], fitted[name], name, labels)
+        x = np.full((len(complete), len(encoder.terms)), np.nan)
+        if complete.any():
+            with warnings.catch_warnings():
+                warnings.simplefilter("error", DataMismatchWarning)
+                try:
+                    xt = encoder.matrix(data)
+                except (DataMismatchWarning, FormulaicError, ValueError) as error:
+                    raise DataError(f"Cannot predict for these rows: {_reason(error)}.") from None
+            refuse_non_finite(xt, encoder.terms, labels)
+            x[complete] = xt.T
+        return x
+
+
+def _known_levels(column: pd.Series, fitted: pd.Series, name: str, labels: pd.Index) -> pd.Series:
+    levels = fitted.drop_duplicates().tolist()
+    known = {str(level): level for level in levels} | {level: level for level in levels}
+    values = [known.get(cell, known.get(str(cell))) for cell in column.tolist()]
+    new = np.array([value is None for value in values], dtype=bool)
+    if new.any():
+        raise DataError(
+            f"Column {name!r} has a level that the model was not fitted to, in "
+            f"{rows_at_fault(labels, new, column)}. Use one of {listing(map(repr, levels), 12)}."
+        )
+    return pd.Series(values, dtype=fitted.dtype)
+
+
+def _refuse_size(terms: int, rows: int, levels: dict[str, int]) -> None:
+    remedy = "Use fewer terms."
+    if levels and max(levels.values()) > 20:
+        name = max(levels, key=lambda each: levels[each])
+        remedy = f"Column {name!r} has {levels[name]:,} levels: if it names subjects, give it as `cluster`."
+    if rows < terms:
+        raise DataError(f"The formula has {terms:,} terms but the table only {rows:,} usable rows. {remedy}")
+    if terms > MOST_TERMS or terms * rows > MOST_CELLS:
+        raise DataError(
+            f"The formula has {terms:,} terms for {rows:,} rows; the limits are {MOST_TERMS} terms and "
+            f"{MOST_CELLS:,} cells. {remedy}"
+        )

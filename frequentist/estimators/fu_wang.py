@@ -1,0 +1,248 @@
+"""Fu & Wang (2012), Computational Statistics & Data Analysis 56: a working correlation, and induced smoothing.
+
+With signs S = τ − I(y ≤ x'β), sign correlation γ, and x̄_i the mean covariates of subject i, the within-
+and between-subject equations of section 2.3 stack into
+
+    G(β) = Σ_i g_i,    g_i = ( Σ_k (x_ik − x̄_i) S_ik / (1 − γ),  x̄_i Σ_k S_ik / (1 + (n_i − 1)γ) ).
+
+Every estimator solves M·G = 0. The weighted one has M = (I, I), which is U_τ; independence is the same
+with γ = 0; the combined one has M = X_w' V_G⁻¹. Section 3 smooths S with the estimate's own covariance Γ,
+and iterates. These closed forms need no n_i × n_i matrix.
+
+Departures from the printed text:
+
+- V_G is singular when a column is constant within subjects. Equations that repeat others are dropped.
+- Γ starts from the scale of the residuals, since I/N depends on the units.
+- Steps are limited and Γ is damped, because the plain iteration can collapse Γ and diverge.
+- δ̂ and cov(S_i) come from unsmoothed signs, which are step functions of β. They are frozen when a
+  pattern of signs returns, and γ is kept where every V_i is positive definite.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from frequentist.compiled import Floats, Ints, kernel
+from frequentist.design.clusters import MOST_CORRELATION, Groups
+from frequentist.solver.linear import accumulate, add_scaled, assign, dot, inverse, multiply, product
+from frequentist.solver.screening import scatter, tie_tolerance
+
+INDEPENDENCE, WEIGHTED, COMBINED = 0, 1, 2
+
+_MOST_STEPS = 300
+_LAST_SIGN_UPDATE = 30
+_TOLERANCE = 1e-7  # of a standard error
+_COLLAPSE = 1e-7  # of the starting variance
+
+
+class Sample(NamedTuple):
+    xt: Floats
+    y: Floats
+    codes: Ints
+    sizes: Floats
+    means: Floats  # x̄, (terms, subjects)
+    within: Floats  # x − x̄, (terms, rows)
+    least_correlation: float
+
+
+class Smoothed(NamedTuple):
+    beta: Floats
+    covariance: Floats
+    steps: int
+    settled: bool
+
+
+def make_sample(xt: Floats, y: Floats, clusters: Groups) -> Sample:
+    means = np.ascontiguousarray(clusters.totals(xt) / clusters.sizes)
+    within = xt - np.take(means, clusters.codes, axis=1)
+    return Sample(
+        xt, y, clusters.codes, clusters.sizes.astype(float), means, within, clusters.least_correlation
+    )
+
+
+def starting_variance(residuals: Floats, beta: Floats, tau: float) -> float:
+    """About the variance that a whitened coefficient would have under normal errors; 0 for a perfect fit."""
+    sizes = np.abs(residuals)
+    sizes = sizes[sizes > tie_tolerance(beta)]
+    return float(16 * np.median(sizes) ** 2 * tau * (1 - tau) / len(residuals)) if len(sizes) else 0.0
+
+
+@kernel
+def _correlation(count: Floats, sizes: Floats, copies: Floats, tau: float) -> float:
+    """γ̂ = (δ̂ − τ²) / (τ − τ²), from each subject's count of residuals ≤ 0; NaN if there is no pair."""
+    both, pairs = 0.0, 0.0
+    for s in range(sizes.size):
+        both += copies[s] * count[s] * (count[s] - 1)
+        pairs += copies[s] * sizes[s] * (sizes[s] - 1)
+    return (both / pairs - tau**2) / (tau - tau**2)
+
+
+def sign_correlation(residuals: Floats, beta: Floats, tau: float, clusters: Groups) -> float:
+    count = np.bincount(clusters.codes, residuals <= tie_tolerance(beta))
+    return float(np.clip(_correlation(count, clusters.sizes.astype(float), np.ones(len(count)), tau), -1, 1))
+
+
+@kernel
+def _generalised_inverse(matrix: Floats) -> tuple[Floats, int]:
+    """For a symmetric matrix ≥ 0, the inverse of a largest regular block, padded with zeros; and its rank."""
+    p = matrix.shape[0]
+    rest, block, kept = matrix.copy(), np.zeros((p, p)), np.zeros(p)
+    floor, rank = 0.0, 0
+    for k in range(p):
+        floor = max(floor, 1e-11 * matrix[k, k])
+    for _ in range(p):
+        best = 0
+        for k in range(p):
+            if rest[k, k] > rest[best, best]:
+                best = k
+        if not rest[best, best] > floor:
+            break
+        kept[best], pivot, rank = 1.0, rest[best].copy(), rank + 1
+        for k in range(p):
+            add_scaled(rest[k], -pivot[k] / pivot[best], pivot)
+    for j in range(p):
+        for k in range(p):
+            block[j, k] = matrix[j, k] * kept[j] * kept[k] + (j == k) * (1 - kept[j])
+    block = inverse(block)
+    for k in range(p):
+        block[k, k] *= kept[k]
+    return block, rank
+
+
+@kernel
+def _cross(left: Floats, weights: Floats, right: Floats) -> Floats:
+    """Σ_i weights_i · left_i right_i', for arrays stored (terms, rows)."""
+    out, scaled = np.empty((left.shape[0], right.shape[0])), np.empty(weights.size)
+    for j in range(left.shape[0]):
+        for i in range(weights.size):
+            scaled[i] = left[j, i] * weights[i]
+        accumulate(right, scaled, out[j])
+    return out
+
+
+@kernel
+def _instruments(data: Sample, gamma: float) -> Floats:
+    """Each row's contribution to g_i for a unit sign, (2 × terms, rows)."""
+    p, n = data.xt.shape
+    out = np.empty((2 * p, n))
+    for k in range(p):
+        for i in range(n):
+            subject = data.codes[i]
+            out[k, i] = data.within[k, i] / (1 - gamma)
+            out[p + k, i] = data.means[k, subject] / (1 + (data.sizes[subject] - 1) * gamma)
+    return out
+
+
+@kernel
+def _equations(
+    data: Sample, u: Floats, below: Floats, tau: float, method: int
+) -> tuple[Floats, Floats, bool]:
+    """From the signs: the rows' instruments of M·G, its variance, and whether V_G could be inverted."""
+    p, n = data.xt.shape
+    subjects = data.sizes.size
+    copies, count = np.zeros(subjects), np.zeros(subjects)
+    for i in range(n):
+        copies[data.codes[i]] = u[i]
+        count[data.codes[i]] += below[i]
+    gamma = _correlation(count, data.sizes, copies, tau)
+    gamma = 0.0 if method == INDEPENDENCE or np.isnan(gamma) else gamma
+    stacked = _instruments(data, min(max(gamma, data.least_correlation), MOST_CORRELATION))
+    g = np.zeros((2 * p, subjects))
+    for k in range(2 * p):
+        for i in range(n):
+            g[k, data.codes[i]] += stacked[k, i] * (tau - below[i])
+    m, regular = np.zeros((p, 2 * p)), True
+    if method == COMBINED:
+        precision, rank = _generalised_inverse(_cross(g, copies, g))
+        regular = rank >= _generalised_inverse(_cross(stacked, u, stacked))[1]
+        m = product(_cross(data.xt, u, stacked), precision)
+    else:
+        for k in range(p):
+            m[k, k], m[k, p + k] = 1.0, 1.0
+    combined = product(m, g)
+    return product(m, stacked), _cross(combined, copies, combined), regular
+
+
+@kernel
+def smooth(data: Sample, u: Floats, tau: float, method: int, start: Floats, variance: float) -> Smoothed:
+    """Steps 1 to 3 of section 3, from the independence estimate `start` and Γ = `variance` · I.
+
+    `u` counts how often each row's subject is in the sample. Under `INDEPENDENCE`, β stays at `start`.
+    """
+    xt, y = data.xt, data.y
+    p, n = xt.shape
+    beta, cov = start.copy(), np.zeros((p, p))
+    for k in range(p):
+        cov[k, k] = variance
+    r, below, signs, density, spread = np.empty(n), np.empty(n), np.empty(n), np.empty(n), np.empty(n)
+    equation, move, scratch = np.empty(p), np.empty(p), np.empty(n)
+    patterns, frozen, damping, last = np.full(_LAST_SIGN_UPDATE + 1, np.nan), False, 1.0, np.zeros(p)
+    vt, meat = xt, cov
+    for step in range(_MOST_STEPS):
+        multiply(xt, beta, r)
+        tolerance, pattern = tie_tolerance(beta), 0.0
+        for i in range(n):
+            r[i] = y[i] - r[i]
+            below[i] = r[i] <= tolerance
+            pattern += below[i] * u[i] * scatter(i)
+        if not frozen and (step == 0 or pattern != patterns[step - 1]):
+            vt, meat, regular = _equations(data, u, below, tau, method)
+            if not regular:
+                return Smoothed(beta, cov, step, False)
+            for earlier in range(step):
+                frozen |= patterns[earlier] == pattern
+        if not frozen:
+            patterns[step], frozen = pattern, step == _LAST_SIGN_UPDATE
+
+        for i in range(n):
+            spread[i] = 1e-300
+        for k in range(p):
+            multiply(xt, cov[k], scratch)
+            for i in range(n):
+                spread[i] += scratch[i] * xt[k, i]
+        for i in range(n):
+            sigma = np.sqrt(spread[i])
+            z = r[i] / sigma
+            near = abs(z) < 8 and u[i] > 0
+            signs[i] = u[i] * (tau - (0.5 * math.erfc(z / math.sqrt(2)) if near else 1.0 * (z < 0)))
+            density[i] = u[i] * math.exp(-0.5 * z * z) / (math.sqrt(2 * math.pi) * sigma) if near else 0.0
+        accumulate(vt, signs, equation)
+        bread = inverse(_cross(vt, density, xt))
+        target = product(product(bread, meat), bread.T.copy())
+        precision = inverse(cov)
+        for k in range(p):
+            move[k] = 0.0 if method == INDEPENDENCE else dot(bread[k], equation)
+        length, turn, growth, change, sharpness = 0.0, 0.0, 0.0, 0.0, 0.0
+        relative = product(precision, target)
+        for j in range(p):
+            length += move[j] * dot(precision[j], move)
+            turn += last[j] * dot(precision[j], move)
+            growth += relative[j, j] / p
+            sharpness += precision[j, j] * variance
+            for k in range(p):
+                change += (relative[j, k] - (j == k)) * (relative[k, j] - (j == k))
+        if not np.isfinite(length + growth) or not 0 < sharpness < 1 / _COLLAPSE:
+            return Smoothed(beta, cov, step, False)
+        if length + abs(change) < _TOLERANCE**2:
+            return Smoothed(beta, target, step + 1, True)
+        damping = max(0.7 * damping, 0.1) if turn < 0 else min(1.2 * damping, 1.0)
+        assign(last, move)
+        add_scaled(beta, damping * min(1.0, 1 / np.sqrt(length + 1e-300)), move)
+        share = 0.5 * min(1.0, 4 / growth) * (1.0 if step < 60 else 0.4)
+        for j in range(p):
+            for k in range(p):
+                cov[j, k] += share * (target[j, k] - cov[j, k])
+    return Smoothed(beta, cov, _MOST_STEPS, False)
+
+
+@kernel
+def refit(data: Sample, tau: float, method: int, starts: Floats, variance: float, weights: Floats) -> Floats:
+    """The smoothed estimate of each resample, from its own independence estimate; NaN unless it settles."""
+    out = np.full(starts.shape, np.nan)
+    for b in range(weights.shape[0]):
+        if np.isfinite(starts[b, 0]):
+            found = smooth(data, weights[b], tau, method, starts[b], variance)
+            if found.settled:
+                assign(out[b], found.beta)
+    return out

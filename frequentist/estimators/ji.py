@@ -1,0 +1,135 @@
+"""Ji, Peng, Li & Lynn (2014), Statistica Sinica 24: quantile regression under dependent censoring.
+
+The event time and the dependent censoring time each follow a quantile regression, and a known copula
+joins them. Algorithm A of section 2.3 solves each margin's path given the other's, in turn, from Peng &
+Huang's estimate. Algorithm B gives the censoring time constant slopes, and starts from a rank fit.
+
+Departures from the printed text, beside those of `ji_path`:
+
+- By default nothing is truncated, and the other margin's survival is held flat past its last identified
+  point, as a Kaplan-Meier curve is. Under (2.10) each margin's range caps the other's, and both can
+  shrink to nothing.
+- The convergence rule is our own, as the paper's is in an online appendix. Paths have converged when
+  they move by under 0.5% of the standard deviation of y on average, or come back that close to an earlier
+  round in a cycle that is no wider than 5%.
+- Step B2(d) is a scalar equation, and the indicator under its integral is taken at α⁽⁰⁾(u).
+- If the censoring time's path ends before τ_b, the range [τ_a, τ_b] of step B2(b) shrinks in proportion.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from frequentist.compiled import Floats, kernel
+from frequentist.estimators.ji_path import Grid, Margin, Path, fitted_quantiles, path_change, trace
+from frequentist.solver.linear import add_scaled, assign, multiply
+from frequentist.solver.screening import Rows
+
+_MOST_ROUNDS = 30
+_TOLERANCE = 0.005
+_WIDEST_CYCLE = 0.05
+
+
+class Sample(NamedTuple):
+    event: Margin
+    censoring: Margin
+    grid: Grid
+    coupled: bool  # False when the margins do not depend on each other
+    truncate: bool
+    aft: bool
+    slopes: Floats  # Algorithm B's start, with 0 in the intercept's place
+    aft_low: float
+    aft_high: float
+    scale: float
+
+
+class Solution(NamedTuple):
+    event: Path
+    censoring: Path
+    rounds: int
+    converged: bool
+
+
+@kernel
+def _with_slopes(data: Sample, u: Floats, slopes: Floats, beta: Floats, capped: bool) -> Path:
+    """Steps B2(c) and (d): the path of the censoring time's intercept, given its slopes and the event's path."""
+    xt, y, events, event_rows, _, first, jump = data.censoring
+    p, n = xt.shape
+    offset, residual, observed = np.empty(n), np.empty(n), np.empty(events.size)
+    multiply(xt, slopes, offset)
+    for i in range(n):
+        residual[i] = y[i] - offset[i]
+    for s in range(events.size):
+        observed[s] = residual[events[s]]
+    rows = Rows(event_rows.xt[:1], np.ones(events.size), np.ones(1))
+    scalar = Margin(xt[:1], residual, events, rows, observed, first, jump)
+    found = trace(
+        scalar, u, fitted_quantiles(xt, beta, offset), data.grid, capped, data.grid.output.size, False
+    )
+    path, at_taus = np.empty((found.beta.shape[0], p)), np.empty((found.at_taus.shape[0], p))
+    for full, intercepts in ((path, found.beta), (at_taus, found.at_taus)):
+        for j in range(full.shape[0]):
+            for k in range(p):
+                full[j, k] = intercepts[j, 0] * (k == 0) + slopes[k]
+    return Path(path, at_taus, found.held, found.w, found.exposure)
+
+
+@kernel
+def _censoring_step(data: Sample, u: Floats, beta: Floats, capped: bool) -> Path:
+    """Step A2 or B2."""
+    grid, xt = data.grid, data.event.xt
+    most = max(1, int(data.aft_high / grid.step + 1e-9)) if data.aft else grid.output.size
+    free = trace(data.censoring, u, fitted_quantiles(xt, beta, np.zeros(u.size)), grid, capped, most, False)
+    if not data.aft:
+        return free
+    last = free.beta.shape[0]
+    slopes = data.slopes.copy()
+    if last > 0:
+        first = max(int(np.ceil(last * data.aft_low / data.aft_high - 1e-9)) - 1, 0)
+        slopes = np.zeros(slopes.size)
+        for j in range(first, last):
+            add_scaled(slopes[1:], 1 / (last - first), free.beta[j, 1:])
+    return _with_slopes(data, u, slopes, beta, capped)
+
+
+@kernel
+def estimate(data: Sample, u: Floats, keep_exposure: bool) -> Solution:
+    """Algorithm A or B with case weights `u`."""
+    xt, grid = data.event.xt, data.grid
+    nothing, zeros = np.empty((0, xt.shape[0])), np.zeros(u.size)
+    if data.aft and data.coupled:
+        alpha = _with_slopes(data, u, data.slopes, nothing, False)
+    else:
+        alpha = _censoring_step(data, u, nothing, False)
+    other = fitted_quantiles(xt, alpha.beta if data.coupled else nothing, zeros)
+    beta = trace(data.event, u, other, grid, data.truncate, grid.output.size, keep_exposure)
+    if not data.coupled:
+        return Solution(beta, alpha, 1, True)
+    betas, alphas = [beta.beta], [alpha.beta]
+    for done in range(1, _MOST_ROUNDS):
+        alpha = _censoring_step(data, u, beta.beta, data.truncate)
+        other = fitted_quantiles(xt, alpha.beta, zeros)
+        beta = trace(data.event, u, other, grid, data.truncate, grid.output.size, keep_exposure)
+        for earlier in range(done - 1, -1, -1):
+            change = max(path_change(beta.beta, betas[earlier]), path_change(alpha.beta, alphas[earlier]))
+            if change <= _TOLERANCE * data.scale:
+                width = 0.0
+                for between in range(earlier + 1, done):
+                    common = min(beta.beta.shape[0], betas[between].shape[0])
+                    width = max(width, path_change(beta.beta[:common], betas[between][:common]))
+                return Solution(beta, alpha, done + 1, width <= _WIDEST_CYCLE * data.scale)
+        betas.append(beta.beta)
+        alphas.append(alpha.beta)
+    return Solution(beta, alpha, _MOST_ROUNDS, False)
+
+
+@kernel
+def refit(data: Sample, weights: Floats) -> Floats:
+    """Both margins' estimates, (resamples, 2, taus, terms); NaN for a resample that does not converge."""
+    out = np.full((weights.shape[0], 2, data.grid.outputs, data.slopes.size), np.nan)
+    for b in range(weights.shape[0]):
+        found = estimate(data, weights[b], False)
+        for t in range(data.grid.outputs if found.converged else 0):
+            assign(out[b, 0, t], found.event.at_taus[t])
+            assign(out[b, 1, t], found.censoring.at_taus[t])
+    return out

@@ -1,0 +1,176 @@
+"""One margin's coefficient path in Ji, Peng, Li & Lynn (2014), Statistica Sinica 24: equation (2.11).
+
+Given the other margin's path α, each grid point τ_j solves
+
+    Σ x_i { u_i δ_i I(y_i ≤ x_i'β_j) − A_ij } = 0,
+    A_ij = u_i Σ_{l<j} I(y_i ≥ x_i'β_l) [ log H(1 − τ_l, v_il) − log H(1 − τ_{l+1}, v_il) ],
+
+where H is the copula and v_il is the other margin's survival at x_i'β_l, read off α. With no other
+margin, or under independence, this is Peng & Huang's (2008) estimator.
+
+Departures from the printed text:
+
+- φ₁ is integrated exactly over each step, not taken at its left end.
+- A tau between grid points gets a last, shorter step of its own, not the estimate of the point below.
+- The path ends where the equation has no root, or jumps by ten standard deviations of y (printed: by 10).
+- Under truncation, (2.10), a row's cap is the highest of its fitted quantiles of the other margin; the
+  last one is often wild.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from frequentist.censoring.copulas import Copula, joint_table
+from frequentist.compiled import Flags, Floats, Ints, kernel, vector_kernel
+from frequentist.solver.linear import accumulate, add_scaled, assign, distance, multiply
+from frequentist.solver.screening import Rows, resample_band, solve, tie_tolerance
+from frequentist.solver.simplex import OPTIMAL, vertex_at
+
+
+class Grid(NamedTuple):
+    """The stops of a path in rising order: the grid points, and the taus asked for between them."""
+
+    hazard: Floats  # [stop, k]: the bracket above, when the other margin has passed k grid points
+    on_grid: Flags
+    output: Ints  # which requested tau a stop is, or -1
+    step: float
+    outputs: int
+
+
+class Margin(NamedTuple):
+    """All the rows, and apart from them the margin's own events, which alone have hinges."""
+
+    xt: Floats
+    y: Floats
+    events: Ints
+    event_rows: Rows
+    event_y: Floats
+    first: bool  # whether its events precede the other margin's at a tied time
+    jump: float
+
+
+class Path(NamedTuple):
+    """A margin's coefficients at the grid points that it reached, and what was asked for at each tau."""
+
+    beta: Floats
+    at_taus: Floats  # (taus, terms), NaN past the end
+    held: Floats  # by tau: the share of the rows at risk that lie past the other margin's end
+    w: Floats  # the events' weights
+    exposure: Floats  # A by tau and row, if it was asked for
+
+
+@lru_cache(maxsize=4)
+def make_grid(copula: Copula, step: float, taus: tuple[float, ...]) -> Grid:
+    points = (step * np.arange(np.ceil(1 / step - 1e-9))).round(12)
+    stops = np.union1d(points[1:], taus)
+    survival = 1 - points
+    before = np.log(joint_table(copula.code, copula.parameter, survival, survival))
+    on_grid, below = np.isin(stops, points), np.searchsorted(points, stops) - 1
+    after = np.empty((len(stops), len(points)))
+    after[on_grid] = before[1:]
+    after[~on_grid] = np.log(joint_table(copula.code, copula.parameter, 1 - stops[~on_grid], survival))
+    output = np.where(np.isin(stops, taus), np.searchsorted(taus, stops), -1)
+    return Grid(before[below] - after, on_grid, output, step, len(taus))
+
+
+def make_margin(rows: Rows, y: Floats, event: Flags, first: bool) -> Margin:
+    events = np.flatnonzero(event)
+    event_rows = Rows(np.take(rows.xt, events, axis=1), rows.lever[events], rows.tilt)
+    return Margin(rows.xt, y, events, event_rows, y[events], first, 10 * float(y.std()))
+
+
+@vector_kernel
+def fitted_quantiles(xt: Floats, path: Floats, offset: Floats) -> Floats:
+    """Each row's fitted quantiles along a path less its offset, sorted, and fenced by -inf and inf."""
+    n, count = xt.shape[1], path.shape[0]
+    table, fitted = np.empty((n, count + 2)), np.empty(n)
+    for i in range(n):
+        table[i, 0], table[i, count + 1] = -np.inf, np.inf
+    for j in range(count):
+        multiply(xt, path[j], fitted)
+        for i in range(n):
+            value, k = fitted[i] - offset[i], np.uint64(j)
+            while table[i, k] > value:
+                table[i, k + np.uint64(1)] = table[i, k]
+                k -= np.uint64(1)
+            table[i, k + np.uint64(1)] = value
+    return table
+
+
+@vector_kernel
+def trace(
+    margin: Margin, u: Floats, other: Floats, grid: Grid, capped: bool, most: int, keep_exposure: bool
+) -> Path:
+    """Solve the stops in turn, up to `most` grid points. `other` comes from `fitted_quantiles`."""
+    xt, y, events, event_rows, event_y, first, jump = margin
+    p, n = xt.shape
+    top = other.shape[1] - 2
+    path, at_taus = np.empty((most, p)), np.full((grid.outputs, p), np.nan)
+    held, exposure = np.full(grid.outputs, np.nan), np.zeros((grid.outputs * keep_exposure, n))
+    w = np.empty(events.size)
+    for s in range(events.size):
+        w[s] = u[events[s]] * (not capped or event_y[s] <= other[events[s], top] + 1e-12 * abs(event_y[s]))
+    base, c, added = np.empty(p), np.empty(p), np.empty(p)
+    accumulate(event_rows.xt, w, base)
+    risk, passed, fitted, increase = u.copy(), np.zeros(n, np.int64), np.empty(n), np.empty(n)
+    total = np.zeros(n * keep_exposure)
+    vertex, reached = vertex_at(np.zeros(p)), 0
+    keep = 0.2 * resample_band(event_rows) + 3 * n * grid.step
+    for stop in range(grid.output.size if events.size else 0):
+        hazard, t = grid.hazard[stop], grid.output[stop]
+        for i in range(n):
+            increase[i] = risk[i] * hazard[np.uint64(passed[i])]
+        accumulate(xt, increase, added)
+        for k in range(p):
+            c[k] = base[k] - added[k]
+        found = solve(event_rows, event_y, w, c, vertex, keep if reached else float(n)) == OPTIMAL
+        if not found or (reached > 0 and distance(vertex.beta, path[reached - 1]) > jump + 1e-9 * abs(y[0])):
+            if grid.on_grid[stop]:
+                break
+            continue
+        multiply(xt, vertex.beta, fitted)
+        tolerance = tie_tolerance(vertex.beta)
+        if t >= 0:
+            assign(at_taus[t], vertex.beta)
+            at_risk, beyond = 0.0, 0.0
+            for i in range(n):
+                at_risk += u[i] * (y[i] >= fitted[i] - tolerance)
+                beyond += u[i] * (y[i] >= fitted[i] - tolerance) * (fitted[i] > other[i, top] + tolerance)
+            held[t] = beyond / at_risk
+            if keep_exposure:
+                assign(exposure[t], total)
+                add_scaled(exposure[t], 1.0, increase)
+        if not grid.on_grid[stop]:
+            continue
+        assign(path[reached], vertex.beta)
+        assign(base, c)
+        add_scaled(total, 1.0, increase)
+        reached += 1
+        if reached == most:
+            break
+        for i in range(n):
+            risk[i] = u[i] * (y[i] >= fitted[i] - tolerance)
+        for i in range(n if top > 0 or capped else 0):
+            if risk[i] > 0:
+                now, k = fitted[i] + (-tolerance if first else tolerance), np.uint64(passed[i])
+                while other[i, k + np.uint64(1)] < now:
+                    k += np.uint64(1)
+                while other[i, k] >= now:
+                    k -= np.uint64(1)
+                passed[i] = k
+                if capped and fitted[i] > other[i, top] + tolerance:
+                    risk[i] = 0.0
+    return Path(path[:reached], at_taus, held, w, exposure)
+
+
+@kernel
+def path_change(new: Floats, old: Floats) -> float:
+    """The mean distance between two paths over their common range; infinite if one is much the longer."""
+    common, total = min(new.shape[0], old.shape[0]), 0.0
+    if abs(new.shape[0] - old.shape[0]) > 1 + 0.1 * common:
+        return np.inf
+    for j in range(common):
+        total += distance(new[j], old[j]) / common
+    return total

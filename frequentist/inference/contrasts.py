@@ -1,0 +1,46 @@
+"""Linear combinations of terms, written as text such as "a - 2 * b"."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from formulaic.errors import FormulaicError
+from formulaic.utils.constraints import LinearConstraints
+
+from frequentist.compiled import Floats
+from frequentist.design.arguments import term_index
+from frequentist.errors import DataError
+
+
+def contrast_weights(contrast: str | Mapping[str, float], terms: Sequence[str]) -> Floats:
+    """The weight of each term."""
+    if isinstance(contrast, Mapping):
+        weights = np.zeros(len(terms))
+        for term, weight in contrast.items():
+            weights[term_index(term, terms)] = weight
+    else:
+        weights = _parse(str(contrast), terms)
+    if not (np.isfinite(weights).all() and weights.any()):
+        raise DataError(f"The contrast {contrast!r} gives no term a finite weight other than 0.")
+    return weights
+
+
+def _parse(text: str, terms: Sequence[str]) -> Floats:
+    # Names of terms hold operators and spaces of their own, so they are swapped for plain ones first.
+    longest_first = sorted(terms, key=len, reverse=True)
+    names = "|".join(r"\s*".join(map(re.escape, term.split())) for term in longest_first)
+    plain = re.sub(
+        rf"(?<![\w.:\[])`?({names})`?(?![\w.:\[(])", lambda match: f" _{term_index(match[1], terms)}_ ", text
+    )
+    for word in re.findall(r"(?<![\d.])[^\W\d][^\s+\-*/]*", re.sub(r"_\d+_", " ", plain)):
+        term_index(word, terms)
+    try:
+        parsed = LinearConstraints.from_spec(plain, [f"_{k}_" for k in range(len(terms))])
+    except (FormulaicError, KeyError, RuntimeError, ZeroDivisionError):
+        parsed = None
+    if parsed is None or len(parsed.constraint_matrix) != 1 or parsed.constraint_values.any():
+        raise DataError(
+            f'The contrast {text!r} is not one linear combination of terms, such as "a - b" or '
+            '"a + 0.5 * b". It takes no constant and no product of terms.'
+        )
+    return parsed.constraint_matrix[0].astype(float)

@@ -1,0 +1,166 @@
+"""Wang & Fygenson's (2009) quantile rank score test, (2.8) to (2.10), and its inversion (section 2.4.1).
+
+The hypothesis is any set of linear constraints. Sums over the pairs of a subject's rows come from the
+subject's totals, in linear time. As printed, a residual of zero counts as positive.
+
+Departures from the printed text: the sign correlation that δ̂ implies is kept where V_n is positive
+definite; and since T_n is a step function that need not be convex, the ends of an interval are found by
+bracketing outwards from the estimate, and may be infinite.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc, ndtri
+
+from frequentist.compiled import Flags, Floats
+from frequentist.design.clusters import Groups
+from frequentist.estimators import powell
+from frequentist.inference.resampling import Options
+from frequentist.inference.uncertainty import Normal, Spread, Uncertainty
+from frequentist.parallel import progress_bar, run_tasks
+from frequentist.solver.screening import make_rows, tie_tolerance
+
+_FARTHEST = 1e4  # in rough standard errors; an end beyond is infinite
+_PRECISION = 2e-3  # of the distance from the estimate to the end
+
+
+class Score(NamedTuple):
+    statistic: float  # NaN if the rows fitted between their limits say nothing about the hypothesis
+    delta: float
+
+
+def _variance(z: Floats, active: Flags, negative: Flags, test: "RankScore") -> tuple[Floats, float]:
+    """n·V_n of (2.9) for scores `z` (constraints, rows) that are 0 on inactive rows; and δ̂."""
+    clusters, tau = test.clusters, test.tau
+    counted = np.bincount(clusters.codes, active)
+    both = np.bincount(clusters.codes, active & negative)
+    pairs = counted @ (counted - 1)
+    delta = both @ (both - 1) / pairs if pairs and test.dependent else tau**2
+    gamma = clusters.admissible((delta - tau**2) / (tau - tau**2))
+    totals = clusters.totals(z)
+    return tau * (1 - tau) * ((1 - gamma) * z @ z.T + gamma * totals @ totals.T), float(delta)
+
+
+class Hypothesis:
+    """Constraints Lθ = null on the whitened coefficients, with the design split into Z and X once."""
+
+    def __init__(self, test: "RankScore", constraints: Floats) -> None:
+        self.test, count = test, len(constraints)
+        basis, triangle = np.linalg.qr(constraints.T, mode="complete")
+        self.triangle, self.free = triangle[:count].T, basis[:, count:]
+        xt = test.data.rows.xt
+        self.zt, self.xt = basis[:, :count].T @ xt, self.free.T @ xt
+        self.rows = make_rows(self.xt) if len(self.xt) else None
+
+    def score(self, null: Floats) -> Score:
+        test, (_, y, lower, upper) = self.test, self.test.data
+        fitted = np.linalg.solve(self.triangle, null) @ self.zt
+        if self.rows is not None:
+            shifted = powell.Sample(self.rows, y - fitted, lower - fitted, upper - fitted)
+            alpha = powell.minimise(shifted, np.ones(len(y)), test.tau, test.beta @ self.free)[0]
+            fitted = fitted + alpha @ self.xt
+        tolerance = 100 * tie_tolerance(test.beta) + 1e-12 * np.abs(fitted).max()
+        active, negative = (fitted > lower + tolerance) & (fitted < upper - tolerance), y < fitted - tolerance
+        xt, z = self.xt * active, self.zt * active
+        if self.rows is not None:
+            z -= np.linalg.lstsq(xt @ xt.T, xt @ z.T, rcond=1e-12)[0].T @ xt
+        variance, delta = _variance(z, active, negative, test)
+        if np.linalg.eigvalsh(variance)[0] < 1e-12 * len(y):
+            return Score(np.nan, delta)
+        total = z @ (test.tau - negative)
+        return Score(float(total @ np.linalg.solve(variance, total)), delta)
+
+
+@dataclass(frozen=True, eq=False)
+class RankScore:
+    """Rank score inference at one quantile, around the whitened estimate `beta`."""
+
+    data: powell.Sample
+    clusters: Groups
+    tau: float
+    beta: Floats
+    dependent: bool  # False gives the paper's comparator "Indep", with δ = τ²
+
+    def shape(self) -> tuple[Floats, float]:
+        """The covariance of Theorem 2.1 times f(0)², and δ̂ at the estimate."""
+        xt = self.data.rows.xt
+        active = powell.active_rows(self.data, self.beta)
+        negative = self.data.y < self.beta @ xt - 100 * tie_tolerance(self.beta)
+        variance, delta = _variance(xt * active, active, negative, self)
+        bread = np.linalg.inv((xt * active) @ xt.T)
+        return bread @ variance @ bread, delta
+
+    def interval(self, direction: Floats, level: float) -> tuple[float, float, float]:
+        """The ends of the interval for direction'θ, and the statistic that tests it against 0."""
+        hypothesis, centre = Hypothesis(self, direction[None]), float(direction @ self.beta)
+        critical = ndtri(0.5 + level / 2)
+        sizes = np.abs(self.data.y - self.beta @ self.data.rows.xt)[powell.active_rows(self.data, self.beta)]
+        sizes = sizes[sizes > 100 * tie_tolerance(self.beta)]
+        statistic = hypothesis.score(np.zeros(1)).statistic
+        if not len(sizes):  # a perfect fit
+            return centre, centre, statistic
+        rough = 4 * np.median(sizes) * np.sqrt(direction @ self.shape()[0] @ direction)
+
+        def reach(sign: float) -> float:
+            def rejected(distance: float) -> bool:
+                return hypothesis.score(np.array([centre + sign * distance])).statistic > critical**2
+
+            inside, outside = 0.0, 0.77 * critical * rough
+            while not rejected(outside):
+                if outside > _FARTHEST * rough:
+                    return np.inf
+                inside, outside = outside, outside * (1.5 if outside < 20 * rough else 4)
+            while outside - inside > _PRECISION * max(outside, 0.01 * rough):
+                middle = (inside + outside) / 2
+                inside, outside = (inside, middle) if rejected(middle) else (middle, outside)
+            return (inside + outside) / 2 if inside else 0.0
+
+        return centre - reach(-1.0), centre + reach(1.0), statistic
+
+
+@dataclass(frozen=True, eq=False)
+class Inversion(Uncertainty):
+    """Intervals by inverting the test. The standard error is an interval's width over 2z."""
+
+    tests: tuple[RankScore | None, ...]  # by tau; None where it is not identified
+    terms: Floats  # the directions of the terms, whose intervals are found once
+    known: tuple[Spread | None, ...]
+
+    @classmethod
+    def of(cls, tests: Sequence[RankScore | None], terms: Floats, options: Options) -> "Inversion":
+        tasks = [(test, direction) for test in tests if test for direction in terms]
+        found = np.empty((len(tasks), 4))
+        with progress_bar(len(tasks), "inverting tests", options.progress) as bar:
+            work = partial(_invert, options.level)
+            for position, answer in run_tasks(work, tasks, n_jobs=options.n_jobs, client=options.client):
+                found[position] = answer
+                bar.update()
+        blocks = iter(found.reshape(-1, len(terms), 4))
+        return cls(tuple(tests), terms, tuple(Spread(*next(blocks).T) if test else None for test in tests))
+
+    def spread(self, t: int, theta: Floats, directions: Floats, level: float) -> Spread:
+        test, known = self.tests[t], self.known[t]
+        if test is None or known is None:
+            return super().spread(t, theta, directions, level)
+        if np.array_equal(directions, self.terms):
+            return known
+        return Spread(*np.transpose([_invert(level, (test, direction)) for direction in directions]))
+
+    def for_prediction(self) -> Uncertainty:
+        """The covariance of Theorem 2.1, with 1/f(0) set by the median width of the terms' intervals."""
+        covariance = np.full((len(self.tests), *self.terms.shape), np.nan)
+        for t, (test, known) in enumerate(zip(self.tests, self.known, strict=True)):
+            if test and known and np.isfinite(known.std_error).any():
+                shape = test.shape()[0]
+                ratios = known.std_error**2 / np.einsum("ij,ij->i", self.terms @ shape, self.terms)
+                covariance[t] = shape * np.median(ratios[np.isfinite(ratios)])
+        return Normal(covariance)
+
+
+def _invert(level: float, task: tuple[RankScore, Floats]) -> tuple[float, float, float, float]:
+    lower, upper, statistic = task[0].interval(task[1], level)
+    return (upper - lower) / (2 * ndtri(0.5 + level / 2)), lower, upper, chdtrc(1, statistic)

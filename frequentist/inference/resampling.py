@@ -1,0 +1,108 @@
+"""The resampling engine of every model.
+
+A resample is a vector of case weights, one for each row. Resamples are made in batches, each with its
+own random stream. The batches depend on the data's size alone, so the numbers are the same however
+many threads or workers share them out, and memory never grows with rows × resamples.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from frequentist.compiled import Floats, Ints, kernel
+from frequentist.design.arguments import check_count, check_fraction, check_seed
+from frequentist.design.clusters import Groups
+from frequentist.parallel import progress_bar, run_tasks
+
+Batch = Callable[[np.random.Generator, int], Floats]
+Scheme = Callable[[np.random.Generator, int, Groups], Floats]
+
+_BATCH = 25
+_BATCH_CELLS = 250_000
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments that every `fit` shares, checked."""
+
+    n_resamples: int
+    level: float
+    seed: Any  # an integer once checked
+    n_jobs: int | None = None
+    progress: bool | None = None
+    client: Any = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "n_resamples", check_count(self.n_resamples, "n_resamples", 2))
+        object.__setattr__(self, "level", check_fraction(self.level, "level"))
+        object.__setattr__(self, "seed", check_seed(self.seed))
+
+
+@kernel
+def _count(picks: Ints, codes: Ints) -> Floats:
+    """For each resample and row, how often the row's cluster was picked."""
+    weights, times = np.empty((picks.shape[0], codes.size)), np.empty(picks.shape[1])
+    for b in range(picks.shape[0]):
+        for g in range(times.size):
+            times[g] = 0.0
+        for g in range(times.size):
+            times[picks[b, g]] += 1.0
+        for i in range(codes.size):
+            weights[b, i] = times[codes[i]]
+    return weights
+
+
+def bootstrap(rng: np.random.Generator, size: int, clusters: Groups) -> Floats:
+    """Draw whole clusters with replacement."""
+    return _count(rng.integers(clusters.count, size=(size, clusters.count)), clusters.codes)
+
+
+def two_stage_bootstrap(rng: np.random.Generator, size: int, clusters: Groups) -> Floats:
+    """Draw clusters with replacement, and then rows with replacement within each copy of a cluster."""
+    weights = bootstrap(rng, size, clusters)
+    for copies in weights:
+        owner = np.repeat(clusters.codes, copies.astype(np.int64))
+        picks = clusters.starts[owner] + (rng.random(len(owner)) * clusters.sizes[owner]).astype(np.int64)
+        copies[:] = np.bincount(clusters.order[picks], minlength=len(copies))
+    return weights
+
+
+def perturbation(rng: np.random.Generator, size: int, clusters: Groups) -> Floats:
+    """One standard exponential multiplier for each cluster: mean 1 and variance 1."""
+    return np.take(rng.standard_exponential((size, clusters.count)), clusters.codes, axis=1)
+
+
+def two_stage_perturbation(rng: np.random.Generator, size: int, clusters: Groups) -> Floats:
+    """A multiplier for each cluster times one for each row."""
+    return perturbation(rng, size, clusters) * rng.standard_exponential((size, len(clusters.codes)))
+
+
+def reweighted(refit: Callable[[Floats], Floats], clusters: Groups, scheme: Scheme = bootstrap) -> Batch:
+    """The batch function that draws case weights by `scheme` and hands them to `refit`."""
+    return partial(_reweighted, refit, clusters, scheme)
+
+
+def _reweighted(
+    refit: Callable[[Floats], Floats], clusters: Groups, scheme: Scheme, rng: np.random.Generator, size: int
+) -> Floats:
+    return refit(scheme(rng, size, clusters))
+
+
+def _run_batch(batch: Batch, seed: int, task: tuple[int, int]) -> Floats:
+    return batch(np.random.default_rng([task[0], seed]), task[1])
+
+
+def resample(batch: Batch, rows: int, options: Options) -> Floats:
+    """Stack `options.n_resamples` answers of `batch(rng, size)`, which gives NaN for a failed resample."""
+    total, size = options.n_resamples, min(_BATCH, max(1, _BATCH_CELLS // rows))
+    tasks = [(number, min(size, total - first)) for number, first in enumerate(range(0, total, size))]
+    answers: dict[int, Floats] = {}
+    with progress_bar(total, "resampling", options.progress) as bar:
+        work = partial(_run_batch, batch, options.seed)
+        for position, answer in run_tasks(work, tasks, n_jobs=options.n_jobs, client=options.client):
+            answers[position] = answer
+            bar.update(len(answer))
+    return np.concatenate([answers[position] for position in range(len(tasks))])

@@ -1,0 +1,231 @@
+"""`ClusteredSurvival`: Yin & Cai (2005)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from frequentist.censoring.kaplan_meier import censoring_curve, make_timeline
+from frequentist.compiled import Floats
+from frequentist.design.arguments import Taus, check_choice, check_fraction, check_taus, suggest_keywords
+from frequentist.design.clusters import group_by
+from frequentist.design.design import build_design
+from frequentist.design.links import LinkArgument
+from frequentist.design.status import use_status
+from frequentist.design.table import Table
+from frequentist.errors import DataError
+from frequentist.estimators import yin_cai
+from frequentist.fits import Fit
+from frequentist.inference import resampling
+from frequentist.inference.resampling import Options
+from frequentist.inference.uncertainty import Draws, Uncertainty
+from frequentist.models.survival import SurvivalModel
+from frequentist.problem import Problem
+from frequentist.solver.starts import solve_cold
+
+_SCHEMES = {
+    ("bootstrap", 1): resampling.bootstrap,
+    ("bootstrap", 2): resampling.two_stage_bootstrap,
+    ("perturbation", 1): resampling.perturbation,
+    ("perturbation", 2): resampling.two_stage_perturbation,
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ClusteredSurvivalFit(Fit):
+    """The `Fit` of a `ClusteredSurvival` model."""
+
+    model: "ClusteredSurvival"
+    _working: Any
+
+    def score_covariance(self) -> pd.DataFrame:
+        """Γ̂ of section 2.3, the covariance of √n·S_n for n clusters: a block of rows for each identified tau."""
+        design, blocks = self.model.design, {}
+        for tau, theta in zip(self._taus[self._identified], self._theta[self._identified], strict=True):
+            vt = self.model._instruments(tau, self._working)[0]
+            xi = design.factor.T @ yin_cai.influences(self.model._sample, vt, design.clusters, tau, theta)
+            blocks[tau] = pd.DataFrame(xi @ xi.T / xi.shape[1], index=self.terms, columns=self.terms)
+        return pd.concat(blocks, names=["tau", "term"]) if blocks else pd.DataFrame(columns=self.terms)
+
+
+class ClusteredSurvival(SurvivalModel):
+    """Quantiles of right-censored times that come in clusters, such as two ears or two eyes (Yin & Cai 2005).
+
+    The model is link(Q_τ(T | x)) = x'β(τ). Censoring must be independent of the time and, within
+    `censoring_strata`, of the covariates. The dependence within a cluster is left free.
+
+    Args:
+        formula: The follow-up time on the left, as in "time ~ treat".
+        data: A pandas, Polars or Arrow table, or a dict of columns.
+        event: A column of 0/1, True/False or yes/no, or a condition such as "status == 2".
+        cluster: The column that names the clusters; without it, rows are independent.
+        link: "log", "identity" or a pair (function, inverse).
+        censoring_strata: A column, or several, within whose levels the censoring curve is estimated.
+    """
+
+    @suggest_keywords
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        event: str,
+        cluster: str | None = None,
+        link: LinkArgument = "log",
+        censoring_strata: str | Sequence[str] | None = None,
+    ) -> None:
+        table = Table(data)
+        use_status(table, event, "event")
+        names = table.factors(censoring_strata, "censoring_strata")
+        self.design = design = build_design(formula, table, cluster=cluster, link=link)
+        self._event = design.events("event", event)
+        strata = group_by(design.data, names)
+        if names and np.median(strata.sizes[strata.codes]) < 5:
+            raise DataError(
+                f"censoring_strata={censoring_strata!r} leaves most rows in strata of under 5 rows, too few for "
+                "a censoring curve. Use a column with few levels, such as the treatment arm."
+            )
+        line = make_timeline(design.y, strata.codes)
+        self._sample = yin_cai.Sample(design.rows, design.y, self._event, line, design.rows.xt, False)
+
+    def problem(self, tau: float, weights: Floats | None = None) -> Problem:
+        """The last step of the iteration under working independence: w = u / Ĝ(x'β) and a = (1 − τ)u."""
+        tau, u, data = check_fraction(tau, "tau"), self._case_weights(weights), self._sample
+        root, w = self._root(data, tau, u), np.full(len(u), np.nan)
+        if np.isfinite(root.beta[0]):
+            curve = censoring_curve(data.line, data.event, u)
+            yin_cai.linearise(data, curve, u, tau, 0 * root.beta, root.previous, w, np.empty_like(w))
+        return Problem(
+            self.design, self.design.y, w, (1 - tau) * u, solution=root.beta, converged=root.settled
+        )
+
+    @suggest_keywords
+    def fit(
+        self,
+        tau: Taus = 0.5,
+        *,
+        inference: str | None = "bootstrap",
+        stages: int = 1,
+        working: Any = "independence",
+        n_resamples: int = 500,
+        level: float = 0.95,
+        seed: int | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        client: Any = None,
+    ) -> ClusteredSurvivalFit:
+        """Estimate the coefficients. The other arguments are those of `Model.fit`.
+
+        Args:
+            inference: "bootstrap" of clusters; "perturbation" by exponential multipliers; "pivot", which
+                solves the equation for right-hand sides drawn from N(0, Γ̂); or `None`.
+            stages: 2 resamples or perturbs the rows within each cluster too.
+            working: "independence", "exchangeable", or the matrix W of section 2.4. A cluster's k-th row
+                in the table takes row and column k of W.
+        """
+        taus, options = check_taus(tau), Options(n_resamples, level, seed, n_jobs, progress, client)
+        check_choice(inference, "inference", ("bootstrap", "perturbation", "pivot", None))
+        check_choice(stages, "stages", (1, 2))
+        if stages == 2 and (inference == "pivot" or self.design.clusters.singletons):
+            raise DataError('stages=2 needs a `cluster`, and inference="bootstrap" or "perturbation".')
+        working = self._check_working(working)
+        samples, correlations = zip(*(self._weighted(each, working) for each in taus), strict=True)
+        roots = [
+            self._root(data, each, self._case_weights(None)) for data, each in zip(samples, taus, strict=True)
+        ]
+        theta, uncertainty = np.array([root.beta for root in roots]), Uncertainty()
+        if inference:
+            refit = partial(_refit, samples, taus, theta, inference == "perturbation")
+            if inference == "pivot":
+                batch = partial(_pivot, refit, self._influences(samples, taus, theta), len(self.design.y))
+            else:
+                batch = resampling.reweighted(refit, self.design.clusters, _SCHEMES[inference, stages])
+            uncertainty = Draws(resampling.resample(batch, len(self.design.y), options), "normal")
+        diagnostics: dict[str, Any] = {
+            "converged": np.array([root.settled for root in roots]),
+            "iterations": [root.steps for root in roots],
+            "score_norm": [root.norm / len(self.design.y) if root.steps else np.nan for root in roots],
+        }
+        name = working if isinstance(working, str) else "matrix"
+        if name == "exchangeable":
+            diagnostics["working_correlation"] = correlations
+        return self._finish(
+            ClusteredSurvivalFit,
+            "Yin & Cai" + ("" if name == "independence" else f" (working {name})"),
+            *(taus, theta, uncertainty, options, diagnostics, working),
+            scheme=("two-stage " if stages == 2 else "") + str(inference),
+        )
+
+    def _root(self, data: yin_cai.Sample, tau: float, u: Floats) -> yin_cai.Root:
+        curve = censoring_curve(data.line, data.event, u)
+        w = u * data.event / curve[data.line.slot]
+        start = solve_cold(data.rows, data.y, w, w - tau * u)[1].beta
+        return yin_cai.estimate(data, curve, u, float(tau), np.zeros_like(start), start)
+
+    def _check_working(self, working: Any) -> Any:
+        if isinstance(working, str):
+            check_choice(working, "working", ("independence", "exchangeable"))
+            return working
+        size = self.design.clusters.sizes.max()
+        try:
+            matrix = np.array(working, dtype=float)
+            usable = matrix.ndim == 2 and len(matrix) >= size and np.linalg.eigvalsh(matrix + matrix.T)[0] > 0
+        except (TypeError, ValueError):
+            usable = False
+        if not usable:
+            raise DataError(
+                'working must be "independence", "exchangeable", or a positive definite matrix of at least '
+                f"{size} × {size}, the size of the largest cluster."
+            )
+        return matrix
+
+    def _instruments(self, tau: float, working: Any) -> tuple[Floats, float]:
+        """W'x, and the correlation behind an exchangeable W."""
+        data, clusters = self._sample, self.design.clusters
+        if not isinstance(working, str):
+            return yin_cai.matrix_instruments(data.vt, clusters, working), np.nan
+        if working == "exchangeable":
+            beta = self._root(data, tau, self._case_weights(None)).beta
+            if np.isfinite(beta[0]):
+                return yin_cai.exchangeable_instruments(data.vt, clusters, yin_cai.scores(data, tau, beta))
+        return data.vt, np.nan
+
+    def _weighted(self, tau: float, working: Any) -> tuple[yin_cai.Sample, float]:
+        vt, correlation = self._instruments(tau, working)
+        plain = vt is self._sample.vt
+        return self._sample if plain else yin_cai.with_instruments(self._sample, vt), correlation
+
+    def _influences(self, samples: Sequence[yin_cai.Sample], taus: Floats, theta: Floats) -> Floats:
+        """ξ̂ as (clusters, taus, terms), with 0 where the quantile is not identified."""
+        clusters = self.design.clusters
+        xi = np.zeros((clusters.count, *theta.shape))
+        for t in np.flatnonzero(np.isfinite(theta[:, 0])):
+            xi[:, t] = yin_cai.influences(samples[t], samples[t].vt, clusters, taus[t], theta[t]).T
+        return xi
+
+
+def _refit(
+    samples: Sequence[yin_cai.Sample],
+    taus: Floats,
+    theta: Floats,
+    perturbed: bool,
+    weights: Floats,
+    shifts: Floats | None = None,
+) -> Floats:
+    shifts = np.zeros((len(weights), *theta.shape)) if shifts is None else shifts
+    if not any(data.weighted for data in samples):  # the taus then share each resample's censoring curve
+        return yin_cai.refit(samples[0], taus, theta, weights, shifts, perturbed)
+    parts = [
+        yin_cai.refit(data, taus[[t]], theta[[t]], weights, shifts[:, t : t + 1].copy(), perturbed)
+        for t, data in enumerate(samples)
+    ]
+    return np.concatenate(parts, axis=1)
+
+
+def _pivot(refit: Any, influences: Floats, rows: int, rng: np.random.Generator, size: int) -> Floats:
+    """Σ ξ̂_i N_i with standard normal N is N(0, nΓ̂), and has the right dependence between taus too."""
+    shifts = np.einsum("bg,gtp->btp", rng.standard_normal((size, len(influences))), influences, order="C")
+    return refit(np.ones((size, rows)), shifts)

@@ -1,0 +1,70 @@
+"""The look of every figure: a palette safe for colour-blind readers, and panels."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from frequentist.errors import DataError
+
+# Okabe and Ito's colours. Each series has its own marker and dashes too, so that it survives greyscale.
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
+DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
+GREY = "#777777"
+
+
+def series_style(index: int) -> dict[str, Any]:
+    """The colour, marker and line style of the `index`-th series."""
+    return {
+        "color": PALETTE[index % len(PALETTE)],
+        "marker": MARKERS[index % len(MARKERS)],
+        "linestyle": DASHES[index % len(DASHES)],
+    }
+
+
+def plain(text: object) -> str:
+    """Text that Matplotlib shows as it is, where it would typeset what stands between dollar signs."""
+    return str(text).replace("$", r"\$")
+
+
+def panels(
+    count: int, ax: Any = None, *, size: tuple[float, float] = (3.5, 3.0), **shared: Any
+) -> tuple[Figure, list[Axes]]:
+    """`count` axes and their figure: the caller's `ax`, or a new grid with panels of this `size` in inches."""
+    if ax is not None:
+        axes = list(np.ravel(ax))
+        if len(axes) < count:
+            raise DataError(
+                f"This figure has {count} panels, but `ax` holds {len(axes)}. Give more, or choose fewer terms."
+            )
+        return axes[0].figure, axes[:count]
+    columns = count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4
+    rows = math.ceil(count / columns)
+    width, height = (5.6, 3.8) if count == 1 else (size[0] * columns, size[1] * rows + 0.4)
+    figure, grid = plt.subplots(
+        rows, columns, figsize=(width, height), layout="constrained", squeeze=False, **shared
+    )
+    for axis in grid.flat[:count]:
+        axis.spines[["top", "right"]].set_visible(False)
+        axis.grid(axis="y", color="#e8e8e8", linewidth=0.6)
+        axis.set_axisbelow(True)
+    for axis in grid.flat[count:]:
+        axis.remove()
+    return figure, list(grid.flat[:count])
+
+
+def add_legend(figure: Figure, axes: Sequence[Axes], handles: dict[str, Any], own: bool) -> None:
+    """One legend under a figure of our `own`, or inside the first of the caller's axes."""
+    labels = [plain(label) for label in handles]
+    if own:
+        columns = max(1, min(len(labels), int(figure.get_figwidth() / (0.075 * max(map(len, labels)) + 0.6))))
+        figure.legend(
+            handles.values(), labels, loc="outside lower center", ncols=columns, frameon=False, fontsize=9
+        )
+    else:
+        axes[0].legend(handles.values(), labels, frameon=False, fontsize=8)

@@ -1,0 +1,73 @@
+"""The seam between the paradigms: the problem that an estimate minimises."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from frequentist.compiled import Floats
+from frequentist.design.design import Design
+from frequentist.solver.simplex import OPTIMAL
+from frequentist.solver.starts import solve_cold
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise L(β) = Σ w_i max(r_i, 0) − a_i r_i, where r_i = y_i − x_i'β.
+
+    Up to a constant this is the hinge problem Σ w_i max(r_i, 0) + c'β, with c = Σ a_i x_i. Plain
+    quantile regression has w = 1 and a = 1 − τ, and L is then the check loss.
+
+    Attributes:
+        design: The rows that the problem is about.
+        y: The response on the scale of the link.
+        w: The weight of each hinge, never negative.
+        a: Each row's share of the linear term.
+        limits: For Powell's loss, each row's lower and upper limit, to which x_i'β is clipped.
+        solution: The minimiser in whitened coordinates, where the model had to find it to state the
+            problem; NaN if the quantile is not identified.
+        converged: False if the iteration that made the weights did not settle.
+    """
+
+    design: Design
+    y: Floats
+    w: Floats
+    a: Floats
+    limits: tuple[Floats, Floats] | None = None
+    solution: Floats | None = None
+    converged: bool = True
+
+    @property
+    def x(self) -> Floats:
+        """The design matrix, (rows, terms)."""
+        return self.design.x
+
+    @property
+    def c(self) -> Floats:
+        """The linear term Σ a_i x_i."""
+        return self.a @ self.x
+
+    def residuals(self, theta: Floats, rows: slice = slice(None)) -> Floats:
+        """The residuals at whitened coefficients, which may be stacked along leading axes."""
+        fitted = theta @ self.design.rows.xt[:, rows]
+        if self.limits is not None:
+            fitted = np.clip(fitted, self.limits[0][rows], self.limits[1][rows])
+        return self.y[rows] - fitted
+
+    def loss(self, beta: Floats) -> Floats:
+        """L(β), for one vector of coefficients or for a stack of them."""
+        r = self.residuals(np.asarray(beta, dtype=float) @ self.design.factor.T)
+        return np.maximum(r, 0) @ self.w - r @ self.a
+
+    def solve_whitened(self) -> Floats:
+        """The minimiser in the whitened coordinates of the design, or NaN if there is none."""
+        if self.solution is not None:
+            return self.solution
+        y, w, a = (np.array(each, dtype=float) for each in (self.y, self.w, self.a))
+        if self.limits is not None or not (np.isfinite(y + w + a).all() and np.all(w >= 0)):
+            raise ValueError("A problem needs finite y, w and a with w ≥ 0, and a solution if it has limits.")
+        status, vertex = solve_cold(self.design.rows, y, w, a)
+        return vertex.beta if status == OPTIMAL else np.full_like(vertex.beta, np.nan)
+
+    def solve(self) -> Floats:
+        """The minimiser β, or NaN if the quantile is not identified."""
+        return self.design.unwhiten @ self.solve_whitened()
