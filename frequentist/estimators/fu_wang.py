@@ -16,14 +16,19 @@ Departures from the printed text:
 - Steps are limited and Γ is damped, because the plain iteration can collapse Γ and diverge.
 - δ̂ and cov(S_i) come from unsmoothed signs, which are step functions of β. They are frozen when a
   pattern of signs returns, and γ is kept where every V_i is positive definite.
+- Γ is both the bandwidth and the answer, so on tied or sparse data it can shrink onto a few points and
+  give standard errors that are far too small. That shows when doubling the bandwidth makes one of them
+  grow by over 60%. The bandwidth is then held at a bootstrap covariance of the independence estimate:
+  condition A4 allows any matrix of that order. Bootstrap resamples hold the bandwidth too.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from frequentist.compiled import Floats, Ints, kernel
+from frequentist.compiled import NO, Floats, Ints, kernel
 from frequentist.design.clusters import MOST_CORRELATION, Groups
 from frequentist.solver.linear import accumulate, add_scaled, assign, dot, inverse, multiply, product
 from frequentist.solver.screening import scatter, tie_tolerance
@@ -32,8 +37,9 @@ INDEPENDENCE, WEIGHTED, COMBINED = 0, 1, 2
 
 _MOST_STEPS = 300
 _LAST_SIGN_UPDATE = 30
-_TOLERANCE = 1e-7  # of a standard error
-_COLLAPSE = 1e-7  # of the starting variance
+_TOLERANCE = 1e-6  # of a standard error
+_COLLAPSE = 1e-9  # of the starting variance
+_SPIKE = 1.6
 
 
 class Sample(NamedTuple):
@@ -49,6 +55,7 @@ class Sample(NamedTuple):
 class Smoothed(NamedTuple):
     beta: Floats
     covariance: Floats
+    bandwidth: Floats  # the Γ that smooths the signs
     steps: int
     settled: bool
 
@@ -59,13 +66,6 @@ def make_sample(xt: Floats, y: Floats, clusters: Groups) -> Sample:
     return Sample(
         xt, y, clusters.codes, clusters.sizes.astype(float), means, within, clusters.least_correlation
     )
-
-
-def starting_variance(residuals: Floats, beta: Floats, tau: float) -> float:
-    """About the variance that a whitened coefficient would have under normal errors; 0 for a perfect fit."""
-    sizes = np.abs(residuals)
-    sizes = sizes[sizes > tie_tolerance(beta)]
-    return float(16 * np.median(sizes) ** 2 * tau * (1 - tau) / len(residuals)) if len(sizes) else 0.0
 
 
 @kernel
@@ -153,9 +153,10 @@ def _equations(
         for i in range(n):
             g[k, data.codes[i]] += stacked[k, i] * (tau - below[i])
     m, regular = np.zeros((p, 2 * p)), True
-    if method == COMBINED:
+    distinct = _generalised_inverse(_cross(stacked, u, stacked))[1] if method == COMBINED else p
+    if distinct > p:  # otherwise there is nothing to weigh, and every M has the same root
         precision, rank = _generalised_inverse(_cross(g, copies, g))
-        regular = rank >= _generalised_inverse(_cross(stacked, u, stacked))[1]
+        regular = rank >= distinct
         m = product(_cross(data.xt, u, stacked), precision)
     else:
         for k in range(p):
@@ -165,31 +166,39 @@ def _equations(
 
 
 @kernel
-def smooth(data: Sample, u: Floats, tau: float, method: int, start: Floats, variance: float) -> Smoothed:
-    """Steps 1 to 3 of section 3, from the independence estimate `start` and Γ = `variance` · I.
+def smooth(
+    data: Sample,
+    u: Floats,
+    tau: float,
+    method: int,
+    start: Floats,
+    bandwidth: Floats,
+    adapt: bool,
+    steps: int,
+) -> Smoothed:
+    """Steps 1 to 3 of section 3, from the independence estimate `start` and Γ = `bandwidth`.
 
-    `u` counts how often each row's subject is in the sample. Under `INDEPENDENCE`, β stays at `start`.
+    `u` counts how often each row's subject is in the sample. Γ moves only if `adapt`; when it is held, a
+    row on the plane counts as half below it. Under `INDEPENDENCE`, β stays at `start`.
     """
     xt, y = data.xt, data.y
     p, n = xt.shape
-    beta, cov = start.copy(), np.zeros((p, p))
-    for k in range(p):
-        cov[k, k] = variance
+    beta, cov = start.copy(), bandwidth.copy()
     r, below, signs, density, spread = np.empty(n), np.empty(n), np.empty(n), np.empty(n), np.empty(n)
     equation, move, scratch = np.empty(p), np.empty(p), np.empty(n)
     patterns, frozen, damping, last = np.full(_LAST_SIGN_UPDATE + 1, np.nan), False, 1.0, np.zeros(p)
-    vt, meat = xt, cov
-    for step in range(_MOST_STEPS):
+    vt, meat, target = xt, cov, cov
+    for step in range(steps):
         multiply(xt, beta, r)
         tolerance, pattern = tie_tolerance(beta), 0.0
         for i in range(n):
             r[i] = y[i] - r[i]
-            below[i] = r[i] <= tolerance
+            below[i] = 0.5 if abs(r[i]) <= tolerance and not adapt else 1.0 * (r[i] <= tolerance)
             pattern += below[i] * u[i] * scatter(i)
         if not frozen and (step == 0 or pattern != patterns[step - 1]):
             vt, meat, regular = _equations(data, u, below, tau, method)
             if not regular:
-                return Smoothed(beta, cov, step, False)
+                return Smoothed(beta, target, cov, step, False)
             for earlier in range(step):
                 frozen |= patterns[earlier] == pattern
         if not frozen:
@@ -219,30 +228,61 @@ def smooth(data: Sample, u: Floats, tau: float, method: int, start: Floats, vari
             length += move[j] * dot(precision[j], move)
             turn += last[j] * dot(precision[j], move)
             growth += relative[j, j] / p
-            sharpness += precision[j, j] * variance
+            sharpness += precision[j, j] * bandwidth[j, j]
             for k in range(p):
                 change += (relative[j, k] - (j == k)) * (relative[k, j] - (j == k))
         if not np.isfinite(length + growth) or not 0 < sharpness < 1 / _COLLAPSE:
-            return Smoothed(beta, cov, step, False)
-        if length + abs(change) < _TOLERANCE**2:
-            return Smoothed(beta, target, step + 1, True)
+            return Smoothed(beta, target, cov, step, False)
+        if length + adapt * abs(change) < _TOLERANCE**2:
+            return Smoothed(beta, target, cov, step + 1, True)
         damping = max(0.7 * damping, 0.1) if turn < 0 else min(1.2 * damping, 1.0)
         assign(last, move)
         add_scaled(beta, damping * min(1.0, 1 / np.sqrt(length + 1e-300)), move)
-        share = 0.5 * min(1.0, 4 / growth) * (1.0 if step < 60 else 0.4)
+        share = adapt * 0.5 * min(1.0, 4 / growth) * (1.0 if step < 60 else 0.4)
         for j in range(p):
             for k in range(p):
                 cov[j, k] += share * (target[j, k] - cov[j, k])
-    return Smoothed(beta, cov, _MOST_STEPS, False)
+    return Smoothed(beta, target, cov, steps, False)
+
+
+def estimate(
+    data: Sample, tau: float, method: int, start: Floats, resampled: Callable[[], Floats]
+) -> tuple[Smoothed, bool]:
+    """The smoothed estimate from the independence estimate `start`, and whether the bandwidth had to be held.
+
+    `resampled` gives bootstrap draws of the independence estimate, and is called only in that case.
+    """
+    ones, identity = np.ones(len(data.y)), np.eye(len(start))
+    sizes = np.abs(data.y - start @ data.xt)
+    sizes = sizes[sizes > tie_tolerance(start)]
+    if not len(sizes):  # a perfect fit
+        return Smoothed(start, 0 * identity, 0 * identity, 0, True), False
+    variance = 16 * np.median(sizes) ** 2 * tau * (1 - tau) / len(ones)  # about right for normal errors
+    found = smooth(data, ones, tau, method, start, variance * identity, True, _MOST_STEPS)
+    if found.settled:
+        wider = smooth(data, ones, tau, method, found.beta, 4 * found.bandwidth, True, 1).covariance
+        growth = inverse(found.bandwidth) @ wider
+        if np.isfinite(growth).all() and np.linalg.eigvals(growth).real.max() < _SPIKE**2:
+            return found, False
+    draws = resampled()
+    draws = draws[np.isfinite(draws[:, 0])]
+    bandwidth = np.atleast_2d(np.cov(draws.T)) if len(draws) > len(start) else 0 * identity
+    if np.linalg.eigvalsh(bandwidth)[0] <= _COLLAPSE * variance:
+        return found._replace(settled=False), False
+    found = smooth(data, ones, tau, method, start, np.ascontiguousarray(bandwidth), False, _MOST_STEPS)
+    sound = found.settled and np.linalg.eigvals(inverse(bandwidth) @ found.covariance).real.min() > 0.01
+    return found._replace(settled=sound), True
 
 
 @kernel
-def refit(data: Sample, tau: float, method: int, starts: Floats, variance: float, weights: Floats) -> Floats:
+def refit(
+    data: Sample, tau: float, method: int, starts: Floats, bandwidth: Floats, weights: Floats
+) -> Floats:
     """The smoothed estimate of each resample, from its own independence estimate; NaN unless it settles."""
     out = np.full(starts.shape, np.nan)
     for b in range(weights.shape[0]):
         if np.isfinite(starts[b, 0]):
-            found = smooth(data, weights[b], tau, method, starts[b], variance)
+            found = smooth(data, weights[b], tau, method, starts[b], bandwidth, NO, np.int64(_MOST_STEPS))
             if found.settled:
                 assign(out[b], found.beta)
     return out

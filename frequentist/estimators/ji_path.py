@@ -11,6 +11,8 @@ margin, or under independence, this is Peng & Huang's (2008) estimator.
 Departures from the printed text:
 
 - φ₁ is integrated exactly over each step, not taken at its left end.
+- An event that lies on the fitted plane is half at risk in the next step, as in a life table. There are
+  always p of them, and counting them whole, as printed, biases the path upwards, the more so with ties.
 - A tau between grid points gets a last, shorter step of its own, not the estimate of the point below.
 - The path ends where the equation has no root, or jumps by ten standard deviations of y (printed: by 10).
 - Under truncation, (2.10), a row's cap is the highest of its fitted quantiles of the other margin; the
@@ -152,6 +154,8 @@ def trace(
             break
         for i in range(n):
             risk[i] = u[i] * (y[i] >= fitted[i] - tolerance)
+        for i in events:
+            risk[i] *= 0.5 if y[i] <= fitted[i] + tolerance else 1.0
         for i in range(n if top > 0 or capped else 0):
             if risk[i] > 0:
                 now, k = fitted[i] + (-tolerance if first else tolerance), np.uint64(passed[i])

@@ -75,6 +75,15 @@ class DetectionLimitFit(Fit):
         }
         return pd.DataFrame(columns, index=pd.Index(self.tau, name="tau"))
 
+    def _notes(self) -> list[str]:
+        undefined = (
+            isinstance(self._uncertainty, Inversion) and np.isnan(self._of_terms[4, self._identified]).any()
+        )
+        note = (
+            "A p-value is NaN where a coefficient of 0 would put the rows that bear on it beyond the limit."
+        )
+        return super()._notes() + [note] * bool(undefined)
+
 
 class DetectionLimit(Model):
     """Quantiles of repeated measurements that are censored at known limits (Wang & Fygenson 2009).

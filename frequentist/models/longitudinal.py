@@ -1,21 +1,26 @@
 """`Longitudinal`: Fu & Wang (2012)."""
 
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from frequentist.compiled import Floats
+from frequentist.compiled import Flags, Floats
 from frequentist.design.arguments import Taus, check_choice, check_fraction, check_taus, suggest_keywords
+from frequentist.errors import ConvergenceWarning, listing, warn
 from frequentist.estimators import fu_wang
 from frequentist.fits import Fit
 from frequentist.inference.resampling import Options
 from frequentist.inference.uncertainty import Draws, Normal, Uncertainty
 from frequentist.models.base import Model
 from frequentist.problem import Problem
+from frequentist.solver.screening import tie_tolerance
 from frequentist.solver.starts import quantile_path, refit_quantile
 
 _METHODS = {"combined": fu_wang.COMBINED, "weighted": fu_wang.WEIGHTED, "independence": fu_wang.INDEPENDENCE}
+_PILOT_RESAMPLES = 200
+_FEW_ENOUGH_TO_CHECK = 2000  # subjects
+_TOO_NARROW = 0.4
 
 
 class Longitudinal(Model):
@@ -68,59 +73,82 @@ class Longitudinal(Model):
             inference: "smoothing" for the induced-smoothing sandwich, "bootstrap" of subjects, or `None`.
 
         Returns:
-            The fit. Its `diagnostics` hold the estimated `sign_correlation` within subjects.
+            The fit. Its `diagnostics` hold the estimated `sign_correlation` within subjects, and
+            `bandwidth_held`, which marks where ties made the smoothing take its width from a bootstrap.
         """
         taus, options = check_taus(tau), Options(n_resamples, level, seed, n_jobs, progress, client)
         check_choice(method, "method", _METHODS)
         check_choice(inference, "inference", ("smoothing", "bootstrap", None))
-        design, ones = self.design, self._case_weights(None)
+        design = self.design
         alone = design.clusters.singletons
         code = fu_wang.INDEPENDENCE if alone else _METHODS[method]
-        exact = quantile_path(design.rows, design.y, ones, taus)
-        theta, p = exact.copy(), exact.shape[1]
-        covariance, variances = np.zeros((len(taus), p, p)), np.zeros(len(taus))
-        converged, steps, correlation = (
-            np.ones(len(taus), bool),
-            np.zeros(len(taus), int),
-            np.full(len(taus), np.nan),
-        )
-        smoothed = code != fu_wang.INDEPENDENCE or inference == "smoothing"
-        data = fu_wang.make_sample(design.rows.xt, design.y, design.clusters) if smoothed else None
-        for t in np.flatnonzero(np.isfinite(exact[:, 0])) if smoothed or not alone else ():
-            residuals = design.y - exact[t] @ design.rows.xt
-            variances[t] = fu_wang.starting_variance(residuals, exact[t], taus[t]) if data else 0.0
-            if data and variances[t] > 0:
-                found = fu_wang.smooth(data, ones, taus[t], code, exact[t], variances[t])
+        exact = quantile_path(design.rows, design.y, self._case_weights(None), taus)
+        theta, (count, p) = exact.copy(), exact.shape
+        covariance, bandwidths = np.full((count, p, p), np.nan), np.zeros((count, p, p))
+        converged, held, steps = np.ones(count, bool), np.zeros(count, bool), np.zeros(count, int)
+        if code != fu_wang.INDEPENDENCE or inference == "smoothing":
+            for t in np.flatnonzero(np.isfinite(exact[:, 0])):
+                pilot = partial(self._pilot, taus[t], exact[t])
+                found, held[t] = fu_wang.estimate(self._sample, taus[t], code, exact[t], pilot)
                 converged[t], steps[t] = found.settled, found.steps
-                covariance[t] = found.covariance if converged[t] else np.nan
-                theta[t] = found.beta if converged[t] else exact[t]
-                residuals = design.y - theta[t] @ design.rows.xt
-            correlation[t] = fu_wang.sign_correlation(residuals, theta[t], taus[t], design.clusters)
+                if found.settled:
+                    theta[t], covariance[t], bandwidths[t] = found.beta, found.covariance, found.bandwidth
 
         name = "quantile regression" if alone else f"Fu & Wang ({method})"
         uncertainty = Uncertainty()
         if inference == "smoothing":
             name, uncertainty = f"{name}, induced smoothing", Normal(covariance)
         elif inference == "bootstrap":
-            starts = np.where(converged[:, None], exact, np.nan)
-            refit = partial(self._refit, data, code, taus, starts, variances)
+            refit = partial(self._refit, code, taus, np.where(converged[:, None], exact, np.nan), bandwidths)
             uncertainty = Draws(self._bootstrap(refit, options), "normal")
-        diagnostics = {"converged": converged, "iterations": steps, "sign_correlation": correlation}
-        return self._finish(Fit, name, taus, theta, uncertainty, options, diagnostics)
+        correlation = [
+            np.nan
+            if alone
+            else fu_wang.sign_correlation(design.y - beta @ design.rows.xt, beta, each, design.clusters)
+            for each, beta in zip(taus, theta, strict=True)
+        ]
+        diagnostics = {
+            "converged": converged,
+            "iterations": steps,
+            "sign_correlation": correlation,
+            "bandwidth_held": held,
+        }
+        fit = self._finish(Fit, name, taus, theta, uncertainty, options, diagnostics)
+        if inference == "smoothing" and design.clusters.count <= _FEW_ENOUGH_TO_CHECK:
+            self._warn_if_too_narrow(fit, exact, held)
+        return fit
 
-    def _refit(
-        self,
-        data: fu_wang.Sample | None,
-        code: int,
-        taus: Floats,
-        starts: Floats,
-        variances: Floats,
-        weights: Floats,
-    ) -> Floats:
+    def _warn_if_too_narrow(self, fit: Fit, exact: Floats, held: Flags) -> None:
+        """On tied data the sandwich can be nearly singular, so set it against a quick bootstrap."""
+        design, suspects = self.design, []
+        for t, (tau, beta) in enumerate(zip(fit._taus, exact, strict=True)):
+            if held[t] or np.sum(np.abs(design.y - beta @ design.rows.xt) <= tie_tolerance(beta)) > len(beta):
+                pilot = Draws(self._pilot(tau, beta)[:, None], "normal").spread(
+                    0, beta, design.unwhiten, fit.level
+                )
+                narrow = np.flatnonzero(fit._of_terms[1, t] < _TOO_NARROW * pilot.std_error)
+                suspects += [f"{design.terms[k]!r} at tau {tau:g}" for k in narrow]
+        if suspects:
+            warn(
+                f"The smoothed standard error of {listing(suspects)} is under {_TOO_NARROW:.0%} of the independence "
+                'estimate\'s bootstrap one. Tied responses in few subjects cause that: use inference="bootstrap".',
+                ConvergenceWarning,
+            )
+
+    @cached_property
+    def _sample(self) -> fu_wang.Sample:
+        return fu_wang.make_sample(self.design.rows.xt, self.design.y, self.design.clusters)
+
+    def _pilot(self, tau: float, start: Floats) -> Floats:
+        """Bootstrap draws of the independence estimate. They only set a bandwidth, so their seed is fixed."""
+        refit = partial(refit_quantile, self.design.rows, self.design.y, tau, start)
+        return self._bootstrap(refit, Options(_PILOT_RESAMPLES, 0.95, 0, progress=False))
+
+    def _refit(self, code: int, taus: Floats, starts: Floats, bandwidths: Floats, weights: Floats) -> Floats:
         out = np.full((len(weights), *starts.shape), np.nan)
         for t in np.flatnonzero(np.isfinite(starts[:, 0])):
             found = refit_quantile(self.design.rows, self.design.y, taus[t], starts[t], weights)
-            if data and variances[t] > 0:
-                found = fu_wang.refit(data, taus[t], code, found, variances[t], weights)
+            if bandwidths[t].any():
+                found = fu_wang.refit(self._sample, taus[t], code, found, bandwidths[t], weights)
             out[:, t] = found
         return out
