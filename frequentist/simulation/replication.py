@@ -7,7 +7,6 @@ that we compute and the paper does not print legibly.
 
 import ast
 import math
-import numbers
 import os
 from collections.abc import Iterator, Mapping
 from importlib import resources
@@ -16,7 +15,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from frequentist.errors import DataError, listing, suggest
+from frequentist.design.arguments import check_choice, check_count, suggest_keywords
+from frequentist.errors import DataError, listing
 from frequentist.parallel import progress_bar
 from frequentist.simulation.papers.fu_wang import FuWang
 from frequentist.simulation.papers.hsieh import Hsieh
@@ -45,6 +45,7 @@ PAPERS = tuple(_PAPERS)
 _CELL = ("table", "design", "estimator", "options", "tau", "term")
 
 
+@suggest_keywords
 def replicate(
     paper: str,
     *,
@@ -58,37 +59,30 @@ def replicate(
 ) -> pd.DataFrame:
     """Run a paper's simulations, and return a row for each cell of its tables.
 
-    Parameters
-    ----------
-    paper
-        One of `PAPERS`: "yin-cai", "hsieh", "wang-fygenson", "fu-wang" or "ji".
-    table
-        A table's number, or the name of a study that the paper gives no table for, such as "power".
-        By default, all of them. A cell has the same value whichever tables are run.
-    reps
-        Replicates of each design; by default, as many as in the paper.
-    seed, n_jobs, client, checkpoint, progress
-        As in `study`. The checkpoint folder gets a subfolder for each design.
+    `seed`, `n_jobs`, `client` and `progress` are as in `study`.
 
-    Returns
-    -------
-    DataFrame
+    Args:
+        paper: One of `PAPERS`: "yin-cai", "hsieh", "wang-fygenson", "fu-wang" or "ji".
+        table: A table's number, or the name of a study that the paper gives no table for, such as "power". By
+            default, all of them. A cell has the same value whichever tables are run.
+        reps: Replicates of each design; by default, as many as in the paper.
+        checkpoint: A folder, which gets a subfolder for each design.
+
+    Returns:
         `table, design, estimator, options, tau, term, measure` name the cell. `ours` and `published` are
         the two figures. `mc_error` is the standard error of their difference, from our replicates, the
         paper's replicates and its rounding, and `z` is the difference over that error. Where the paper
         prints no legible figure, `published` and `z` are NaN and `mc_error` is ours alone. `reps` counts
         our replicates, and `failed` those that failed.
     """
-    if paper not in PAPERS:
-        raise DataError(f"There is no paper {paper!r}. {suggest(paper, PAPERS)}")
+    check_choice(paper, "paper", PAPERS)
     cells = read_cells(paper)
     if table is not None:
         tables = cells["table"].unique().tolist()
         if str(table) not in tables:
             raise DataError(f"{paper} has no simulation table {table!r}. Choose from {listing(tables, 12)}.")
         cells = cells[cells["table"] == str(table)]
-    if not isinstance(seed, numbers.Integral):
-        raise DataError(f"seed must be a whole number; got {seed!r}.")
+    seed = check_count(seed, "seed", 0)
 
     records: list[dict[str, Any]] = []
     runs = cells.groupby(["table", "design"], sort=False)

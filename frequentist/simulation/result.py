@@ -1,11 +1,12 @@
 """What a study returns."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from frequentist.errors import DataError, suggest
+from frequentist.design.arguments import check_choice
+from frequentist.display import Printable
 from frequentist.simulation.summaries import KEYS, MEASURES, summarise
 
 if TYPE_CHECKING:
@@ -13,7 +14,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Study:
+class Study(Printable):
     """The replicates of a Monte Carlo study, with their summary and plots."""
 
     _rows: pd.DataFrame
@@ -41,33 +42,37 @@ class Study:
         supply them all.
         """
         names = self._rows["estimator"].unique().tolist()
-        if reference is not None and reference not in names:
-            raise DataError(f"There is no estimator {reference!r}. {suggest(reference, names)}")
-        return summarise(self._rows, self.reps, self.level, names[0] if reference is None else reference)
+        reference = names[0] if reference is None else reference
+        check_choice(reference, "reference", names)
+        return summarise(self._rows, self.reps, self.level, reference)
 
-    def plot_coverage(self, term: str | None = None) -> "Figure":
-        """Coverage by design and estimator, with bars of two Monte Carlo errors and the nominal level."""
+    def plot_coverage(self, terms: Any = None, *, ax: Any = None) -> "Figure":
+        """Draw coverage by design and estimator, with bars of two Monte Carlo errors.
+
+        Args:
+            terms: One term or several; by default all.
+            ax: Matplotlib axes to draw on, one for each term and tau.
+        """
         from frequentist.plots.study import plot_rates
 
-        return plot_rates(self.summary(), "coverage", self.level, term)
+        return plot_rates(self.summary(), "coverage", self.level, terms, ax)
 
-    def plot_power(self, term: str | None = None) -> "Figure":
-        """Rejection rates by design and estimator: power curves, if the designs' labels are numbers."""
+    def plot_power(self, terms: Any = None, *, ax: Any = None) -> "Figure":
+        """Draw rejection rates likewise. They form power curves if the designs' labels are numbers."""
         from frequentist.plots.study import plot_rates
 
-        return plot_rates(self.summary(), "rejection", 1 - self.level, term)
+        return plot_rates(self.summary(), "rejection", 1 - self.level, terms, ax)
 
-    def _headline(self) -> tuple[str, pd.DataFrame]:
+    def _parts(self) -> tuple[list[str], pd.DataFrame, list[str]]:
         table = self.summary()[[*KEYS, "truth", *MEASURES]].dropna(axis="columns", how="all")
         hidden = ["mean", "mse"] if "bias" in table else []
         if table["design"].nunique() == 1:
             hidden.append("design")
-        return f"Study of {self.reps} replicates, seed {self.seed}", table.drop(columns=hidden)
-
-    def __repr__(self) -> str:
-        title, table = self._headline()
-        return f"{title}\n{table.to_string(index=False, float_format='{:.3g}'.format, na_rep='')}"
-
-    def _repr_html_(self) -> str:
-        title, table = self._headline()
-        return f"<p>{title}</p>{table.to_html(index=False, float_format='{:.3g}'.format, na_rep='')}"
+        notes = ["The Monte Carlo errors are in .summary()."]
+        for column, what in [("error", "raised an error"), ("warning", "gave a warning")]:
+            count = len(
+                self._rows.dropna(subset=column).drop_duplicates(["design", "estimator", "replicate"])
+            )
+            if count:
+                notes.append(f"{count:,} of the fits {what}: see .rows[{column!r}].")
+        return [f"Study of {self.reps:,} replicates, seed {self.seed}"], table.drop(columns=hidden), notes

@@ -2,14 +2,13 @@
 
 import importlib.metadata
 import math
-import numbers
 import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from frequentist.design.arguments import check_count, check_fraction, check_seed, suggest_keywords
 from frequentist.errors import ConvergenceWarning, DataError, DataWarning, listing, suggest, warn
 from frequentist.parallel import progress_bar, run_tasks
 from frequentist.simulation.checkpoint import Checkpoint
@@ -22,6 +21,7 @@ Truth = Mapping[str, float] | Callable[[float], Mapping[str, float]]
 _NOTHING = (None, *[math.nan] * (1 + len(QUANTITIES)))
 
 
+@suggest_keywords
 def study(
     generator: Generator | Mapping[Any, Generator],
     estimators: Estimator | Mapping[str, Estimator],
@@ -38,31 +38,23 @@ def study(
 ) -> Study:
     """Draw `reps` data sets from each generator, and give each data set to every estimator.
 
-    Parameters
-    ----------
-    generator
-        A function of a `numpy.random.Generator` that returns one data set, or a dict of such
-        functions by label. The designs of this package qualify, and know their true coefficients.
-    estimators
-        A function of the data set, or a dict of them by name. One that has a parameter `seed` is given
-        an integer. It returns a result with `.summary()`; or a DataFrame with the column `term` and any
-        of `tau, estimate, std_error, lower, upper, p_value`; or a dict from term to estimate.
-    reps
-        Replicates of each design.
-    truth
-        The true coefficients: a dict by term, or a function of tau that returns one. By default, each
-        generator's attribute `truth`.
-    tau
-        The quantile level of results that state none.
-    level
-        The level of the estimators' intervals. A test rejects when its p-value is below `1 - level`.
-    seed
-        The same seed gives the same numbers for any `n_jobs` or `client`, with or without interruption.
-    n_jobs, client
-        Run replicates in joblib's processes, or on the workers of a `distributed.Client`.
-    checkpoint
-        A folder that receives each replicate as it finishes. The same call resumes from it, and may
-        ask for more `reps`.
+    Args:
+        generator: A function of a `numpy.random.Generator` that returns one data set, or a dict of such
+            functions by label. The designs of this package qualify, and know their true coefficients.
+        estimators: A function of the data set, or a dict of them by name. One that has a parameter `seed` is
+            given an integer. It returns a result with `.summary()`; or a DataFrame with the column `term` and
+            any of `tau, estimate, std_error, lower, upper, p_value`; or a dict from term to estimate.
+        reps: Replicates of each design.
+        truth: The true coefficients: a dict by term, or a function of tau that returns one. By default, each
+            generator's attribute `truth`.
+        tau: The quantile level of results that state none.
+        level: The level of the estimators' intervals. A test rejects when its p-value is below `1 - level`.
+        seed: The same seed gives the same numbers for any `n_jobs` or `client`, with or without interruption.
+        n_jobs: Processes for the replicates, as in joblib; -1 is every core.
+        client: A `distributed.Client`, to run the replicates on a Dask cluster.
+        checkpoint: A folder that receives each replicate as it finishes. The same call resumes from it, and
+            may ask for more `reps`.
+        progress: Show a progress bar always, never, or (`None`) on long work in a terminal or notebook.
 
     An exception in a replicate is recorded and counted as a failure, and the study goes on.
     """
@@ -70,14 +62,14 @@ def study(
     named = {str(name): each for name, each in _labelled(estimators, "estimators").items()}
     generators = {str(label): each for label, each in designs.items()}
     truths = {
-        label: getattr(each, "truth", {}) if truth is None else truth for label, each in designs.items()
+        label: _check_truth(getattr(each, "truth", {}) if truth is None else truth)
+        for label, each in designs.items()
     }
-    _check(reps, seed, level, tau, truths)
+    reps, level = check_count(reps, "reps", 2), check_fraction(level, "level")
+    tau = None if tau is None else check_fraction(tau, "tau")
 
     store = None if checkpoint is None else Checkpoint(checkpoint)
-    if seed is None:
-        seed = store.saved.get("seed") if store and store.saved else None
-    seed = int(np.random.default_rng().integers(2**53) if seed is None else seed)
+    seed = check_seed(store.saved.get("seed") if seed is None and store and store.saved else seed)
     finished = store.resume(_settings(generators, named, seed)) if store else {}
 
     tasks = [(label, number) for number in range(reps) for label in generators]
@@ -107,19 +99,10 @@ def _labelled(functions: Any, argument: str) -> dict[Any, Any]:
     return dict(functions)
 
 
-def _check(reps: Any, seed: Any, level: Any, tau: Any, truths: Mapping[Any, Any]) -> None:
-    if not isinstance(reps, numbers.Integral) or int(reps) < 2:
-        raise DataError(f"reps must be a whole number, 2 or more; got {reps!r}.")
-    if seed is not None and (not isinstance(seed, numbers.Integral) or int(seed) < 0):
-        raise DataError(f"seed must be a whole number, 0 or more; got {seed!r}.")
-    for name, value in {"level": level, "tau": 0.5 if tau is None else tau}.items():
-        if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
-            raise DataError(f"{name} must be one number between 0 and 1; got {value!r}.")
-    for truth in truths.values():
-        if not callable(truth) and not isinstance(truth, Mapping | pd.Series):
-            raise DataError(
-                f"truth must be a dict by term, or a function of tau that gives one; got {truth!r}."
-            )
+def _check_truth(truth: Any) -> Truth:
+    if not callable(truth) and not isinstance(truth, Mapping | pd.Series):
+        raise DataError(f"truth must be a dict by term, or a function of tau that gives one; got {truth!r}.")
+    return truth
 
 
 def _settings(generators: Mapping[str, Any], estimators: Mapping[str, Any], seed: int) -> dict[str, Any]:

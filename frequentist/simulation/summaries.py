@@ -74,7 +74,7 @@ def _truth(cell: Mapping[str, np.ndarray]) -> float:
 def _failed(cell: Mapping[str, np.ndarray]) -> np.ndarray:
     """A replicate fails when it lacks a quantity that some other replicate gave."""
     missing = np.isnan([cell[name] for name in QUANTITIES])
-    return missing[~missing.all(axis=1)].any(axis=0) | missing.all(axis=0)
+    return np.logical_or(missing[~missing.all(axis=1)].any(axis=0), missing.all(axis=0))
 
 
 def _squared_errors(cell: Mapping[str, np.ndarray]) -> np.ndarray:

@@ -9,15 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtri, ndtri, stdtrit
 
-import frequentist
+from frequentist.compiled import Floats, Ints
+from frequentist.design.arguments import Taus, check_choice, check_count, check_fraction
 from frequentist.errors import DataError
-from frequentist.simulation.papers.common import (
-    Taus,
-    check_choice,
-    check_count,
-    check_fraction,
-    exchangeable_normal,
-)
+from frequentist.models.longitudinal import Longitudinal
+from frequentist.simulation.papers.common import check_correlation, exchangeable_normal
 from frequentist.simulation.trial import Estimator
 
 _SYMMETRIC = ("normal", "t3", "multivariate-t3", "heteroscedastic")
@@ -30,17 +26,13 @@ class FuWang:
 
     Data sets have the columns `y, x, subject`.
 
-    Parameters
-    ----------
-    errors
-        Case 1: "normal", "t3" or "chi2", all independent. Case 2: "normal" with exchangeable correlation
-        `rho`. Case 3: "heteroscedastic", a normal subject effect plus x N(0, `sigma`²); the shift then
-        depends on x. Case 4: "multivariate-t3" with autoregressive correlation `rho`. Case 5:
-        "normal+chi2" or "chi2+chi2", a subject effect plus an error. Each χ² has 2 degrees of freedom.
-    balanced
-        Three measurements of each subject, or else from 2 to 10 with equal probability.
-    n
-        The number of subjects.
+    Args:
+        errors: Case 1: "normal", "t3" or "chi2", all independent. Case 2: "normal" with exchangeable
+            correlation `rho`. Case 3: "heteroscedastic", a normal subject effect plus x N(0, `sigma`²); the
+            shift then depends on x. Case 4: "multivariate-t3" with autoregressive correlation `rho`. Case 5:
+            "normal+chi2" or "chi2+chi2", a subject effect plus an error. Each χ² has 2 degrees of freedom.
+        balanced: Three measurements of each subject, or else from 2 to 10 with equal probability.
+        n: The number of subjects.
     """
 
     errors: str = "normal"
@@ -51,11 +43,11 @@ class FuWang:
     n: int = 100
 
     def __post_init__(self) -> None:
-        check_choice("errors", self.errors, _SYMMETRIC + _SKEWED)
-        check_fraction("rho", self.rho, zero=True)
-        check_choice("balanced", self.balanced, (True, False))
-        check_fraction("tau", self.tau)
-        check_count("n", self.n)
+        check_choice(self.errors, "errors", _SYMMETRIC + _SKEWED)
+        check_correlation(self.rho)
+        check_choice(self.balanced, "balanced", (True, False))
+        check_fraction(self.tau, "tau")
+        check_count(self.n, "n", 2)
         if self.rho and self.errors not in ("normal", "multivariate-t3"):
             raise DataError(f"rho applies to 'normal' and 'multivariate-t3' errors, not to {self.errors!r}.")
         if self.sigma != 1 and self.errors != "heteroscedastic":
@@ -67,9 +59,7 @@ class FuWang:
         x = rng.random(len(subject))
         return pd.DataFrame({"y": x + self._errors(subject, sizes, x, rng), "x": x, "subject": subject})
 
-    def _errors(
-        self, subject: np.ndarray, sizes: np.ndarray, x: np.ndarray, rng: np.random.Generator
-    ) -> np.ndarray:
+    def _errors(self, subject: Ints, sizes: Ints, x: Floats, rng: np.random.Generator) -> Floats:
         rows, tau = len(subject), self.tau
         match self.errors:
             case "normal":
@@ -118,7 +108,7 @@ def _normal_plus_chi2(tau: float) -> float:
 
 
 def _fit(data: pd.DataFrame, **options: Any) -> Any:
-    return frequentist.Longitudinal("y ~ 0 + x", data, cluster="subject").fit(progress=False, **options)
+    return Longitudinal("y ~ 0 + x", data, cluster="subject").fit(progress=False, **options)
 
 
 def _mixed(data: pd.DataFrame, intercept: bool) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """The simulations of Hsieh, Ding, Wang & Chi (2013), section 4."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -8,18 +9,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-import frequentist
-from frequentist.simulation.papers.common import (
-    Copula,
-    Taus,
-    check_choice,
-    check_count,
-    check_fraction,
-    resampling,
-)
+from frequentist.censoring.copulas import Copula
+from frequentist.compiled import Floats
+from frequentist.design.arguments import Taus, check_choice, check_count, check_fraction
+from frequentist.estimators.hsieh import refit
+from frequentist.models.base import Model
+from frequentist.models.semi_competing import SemiCompeting
+from frequentist.problem import Problem
+from frequentist.simulation.papers.common import resampling
 from frequentist.simulation.trial import Estimator
 
-_COLUMNS = {"event": "event", "terminal_time": "terminal_time", "terminal_event": "terminal_event"}
+_COLUMNS: dict[str, Any] = {
+    "event": "event",
+    "terminal_time": "terminal_time",
+    "terminal_event": "terminal_event",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,11 +33,9 @@ class Hsieh:
     The copula joins the survival functions of D and of ε ~ U(0, 1/2), and z is a fair coin. Data sets
     have the columns `time, event, terminal_time, terminal_event, z`.
 
-    Parameters
-    ----------
-    model
-        "location" is their (7), log T = −1 − z + ε − `tau`/2. "scale" is their (8),
-        log T = −1.5 + (1 + z) ε / 2. "check" is that of Table 5, log T = −z + ε − `tau`/2 with z 1 or 2.
+    Args:
+        model: "location" is their (7), log T = −1 − z + ε − `tau`/2. "scale" is their (8), log T = −1.5 + (1
+            + z) ε / 2. "check" is that of Table 5, log T = −z + ε − `tau`/2 with z 1 or 2.
     """
 
     model: str = "location"
@@ -43,9 +45,9 @@ class Hsieh:
     n: int = 100
 
     def __post_init__(self) -> None:
-        check_choice("model", self.model, ("location", "scale", "check"))
-        check_fraction("tau", self.tau)
-        check_count("n", self.n)
+        check_choice(self.model, "model", ("location", "scale", "check"))
+        check_fraction(self.tau, "tau")
+        check_count(self.n, "n", 2)
         Copula(self.copula, self.kendall)
 
     def __call__(self, rng: np.random.Generator) -> pd.DataFrame:
@@ -75,49 +77,70 @@ class Hsieh:
             return {"Intercept": -1 + (tau - self.tau) / 2, "z": -1.0}
         return {"z": -1.0} if math.isclose(tau, self.tau) else {}
 
-    def estimators(self, tau: Taus | None = None, *, n_resamples: int = 50) -> dict[str, Estimator]:
+    def estimators(
+        self, tau: Taus | None = None, *, n_resamples: int = 50, interval: str = "normal"
+    ) -> dict[str, Estimator]:
         """`SemiCompeting` as "proposed", and the "naive" estimator, which takes D to be independent.
 
-        The "check" model has "links" instead. Its terms are the links "log", "identity" and "root", each
-        with the p-value of its check and an estimate of 1 if it fits best of the three, or else 0.
+        `interval` is "normal" or "percentile". The "check" model has the one estimator "links" instead.
+        Its terms are the links "log", "identity" and "root", each with the p-value of its check, and an
+        estimate of 1 if it fits best of the three or else 0.
         """
-        options = {"tau": self.tau if tau is None else tau, **resampling(n_resamples)}
+        tau = self.tau if tau is None else tau
         if self.model == "check":
-            return {"links": partial(_check_links, copula=self.copula, **options)}
-        return {
-            "proposed": partial(_proposed, copula=self.copula, **options),
-            "naive": partial(_naive, **options),
-        }
+            return {"links": partial(_check_links, copula=self.copula, tau=tau, n_resamples=n_resamples)}
+        fit = partial(_fit, interval=interval, tau=tau, **resampling(n_resamples))
+        proposed = partial(SemiCompeting, "time ~ z", copula=self.copula, **_COLUMNS)
+        return {"proposed": partial(fit, model=proposed), "naive": partial(fit, model=_Naive)}
 
 
-def _proposed(data: pd.DataFrame, copula: str, seed: int | None = None, **options: Any) -> Any:
-    model = frequentist.SemiCompeting("time ~ z", data, copula=copula, **_COLUMNS)
-    return model.fit(seed=seed, progress=False, **options)
+class _Naive(Model):
+    """Equation (4), with Ĥ(t) the share of the subject's stratum that is alive and followed past t."""
+
+    def __init__(self, data: pd.DataFrame) -> None:
+        super().__init__("time ~ z", data, link="log")
+        self._time, self._end, self._event, self._z = (
+            data[name].to_numpy() for name in ("time", "terminal_time", "event", "z")
+        )
+
+    def problem(self, tau: float, weights: Floats | None = None) -> Problem:
+        u = self._case_weights(weights)
+        w = self._inverse_weights(u[None])[0]
+        return Problem(self.design, self.design.y, w, w - tau * u)
+
+    def _solve_each(self, taus: Floats, weights: Floats) -> Floats:
+        starts = np.zeros((len(taus), len(self.design.terms)))
+        return refit(self.design.rows, self.design.y, taus, starts, weights, self._inverse_weights(weights))
+
+    def _inverse_weights(self, weights: Floats) -> Floats:
+        inverse = np.zeros_like(weights)
+        for level in np.unique(self._z):
+            members = np.flatnonzero(self._z == level)
+            members = members[np.argsort(-self._end[members])]
+            events = members[self._event[members]]
+            followed = np.cumsum(weights[:, members], axis=1)
+            last = np.searchsorted(-self._end[members], -self._time[events], side="right") - 1
+            # A subject is followed past its own event, so only a weight of 0 meets a count of 0.
+            inverse[:, events] = weights[:, events] * followed[:, -1:] / np.maximum(followed[:, last], 1e-300)
+        return inverse
 
 
-def _naive(data: pd.DataFrame, seed: int | None = None, **options: Any) -> Any:
-    raise NotImplementedError
+def _fit(
+    data: pd.DataFrame, model: Callable[..., Model], interval: str, seed: int | None = None, **options: Any
+) -> pd.DataFrame:
+    fit = model(data).fit(seed=seed, progress=False, **options)
+    return fit.summary(interval=interval) if options["inference"] else fit.summary()
 
 
 def _check_links(data: pd.DataFrame, copula: str, seed: int | None = None, **options: Any) -> pd.DataFrame:
-    links = {
-        "log": "log",
-        "identity": "identity",
-        "root": (lambda t: 2 * (np.sqrt(t) - 1), lambda y: (1 + y / 2) ** 2),
-    }
-    statistics, p_values = [], []
-    for link in links.values():
-        model = frequentist.SemiCompeting("time ~ 0 + z", data, copula=copula, link=link, **_COLUMNS)
-        # The paper gives no q for its simulation. This is the form that it uses on its real data.
-        check = model.fit(seed=seed, progress=False, **options).check(q=lambda rows: (rows["z"] + 0.2) ** -2)
-        statistics.append(np.abs(check["statistic"].to_numpy()))
-        p_values.append(check["p_value"].to_numpy())
-    least = np.min(statistics, axis=0)
-    return pd.DataFrame(
-        {
-            "tau": np.tile(options["tau"], len(links)),
-            "term": np.repeat(list(links), len(least)),
-            "estimate": np.where(np.isnan(least), np.nan, statistics == least).ravel(),
-            "p_value": np.ravel(p_values),
-        }
+    root = (lambda t: 2 * (np.sqrt(t) - 1), lambda y: (1 + y / 2) ** 2)
+    table = SemiCompeting("time ~ 0 + z", data, copula=copula, **_COLUMNS).choose_link(
+        links={"log": "log", "identity": "identity", "root": root},
+        q=lambda rows: (rows["z"] + 0.2) ** -2,  # the simulation's q is not printed; this is section 5's form
+        seed=seed,
+        progress=False,
+        **options,
+    )
+    return table.assign(
+        term=table["link"], estimate=table["chosen"].astype(float).mask(table["statistic"].isna())
     )

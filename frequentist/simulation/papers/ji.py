@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-import frequentist
-from frequentist.simulation.papers.common import Copula, Taus, check_choice, check_count, resampling
+from frequentist.censoring.copulas import Copula
+from frequentist.design.arguments import Taus, check_choice, check_count
+from frequentist.models.dependent_censoring import DependentCensoring
+from frequentist.simulation.papers.common import resampling
 from frequentist.simulation.trial import Estimator
 
 _CENSORING_SHIFT = {1: 0.0, 2: 0.1}
@@ -25,11 +27,9 @@ class Ji:
     normal with SD 0.3, and the copula joins their survival functions. Data sets have the columns
     `time, event, dependent, z1, z2`.
 
-    Parameters
-    ----------
-    configuration
-        1: ε2 has mean 0, and D censors 45% of subjects. 2: it has mean 0.1, D censors 30%, and the
-        estimators give D an accelerated failure time model.
+    Args:
+        configuration: 1: ε2 has mean 0, and D censors 45% of subjects. 2: it has mean 0.1, D censors 30%, and
+            the estimators give D an accelerated failure time model.
     """
 
     configuration: int = 1
@@ -38,8 +38,8 @@ class Ji:
     n: int = 200
 
     def __post_init__(self) -> None:
-        check_choice("configuration", self.configuration, _CENSORING_SHIFT)
-        check_count("n", self.n)
+        check_choice(self.configuration, "configuration", _CENSORING_SHIFT)
+        check_count(self.n, "n", 2)
         Copula(self.copula, self.kendall)
 
     def __call__(self, rng: np.random.Generator) -> pd.DataFrame:
@@ -78,9 +78,7 @@ class Ji:
         The proposed estimator assumes `copula` and `kendall`, by default the true ones. `tail` is the
         paper's by default, unlike the model's.
         """
-        check_choice("tail", tail, ("truncate", "hold"))
         assumed = {"copula": copula or self.copula, "kendall": self.kendall if kendall is None else kendall}
-        Copula(*assumed.values())
         common = {"censoring_model": "aft" if self.configuration == 2 else "quantile", "step": 0.01}
         fit = partial(_fit, tau=tau, **resampling(n_resamples))
         return {
@@ -92,9 +90,7 @@ class Ji:
 def _fit(
     data: pd.DataFrame, settings: dict[str, Any], seed: int | None = None, **options: Any
 ) -> pd.DataFrame:
-    model = frequentist.DependentCensoring(
-        "time ~ z1 + z2", data, event="event", dependent="dependent", **settings
-    )
+    model = DependentCensoring("time ~ z1 + z2", data, event="event", dependent="dependent", **settings)
     fit = model.fit(seed=seed, progress=False, **options)
     censoring = fit.censoring.summary()
     return pd.concat([fit.summary(), censoring.assign(term="censoring " + censoring["term"])])

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-import frequentist
-from frequentist.simulation.papers.common import Taus, check_choice, check_count, check_fraction, resampling
+from frequentist.design.arguments import Taus, check_choice, check_count, check_fraction
+from frequentist.models.detection_limit import DetectionLimit
+from frequentist.simulation.papers.common import resampling
 from frequentist.simulation.trial import Estimator
 
 _SUBJECT_SD = {1: 0.0, 2: 1.0, 3: 3.0, 4: 1.0}
@@ -25,13 +26,10 @@ class WangFygenson:
     `censoring` of y*. The paper subtracts it from y* and censors at 0; we leave it in place, which changes
     no slope and keeps the true intercept at 1.
 
-    Parameters
-    ----------
-    case
-        u is a normal error plus a normal subject effect with SD 0, 1 and 3 in cases 1 to 3, where σ = 1.
-        Case 4 is case 2 with σ = 1 + |x|.
-    n
-        The number of subjects, of whom the second half have z = 1.
+    Args:
+        case: u is a normal error plus a normal subject effect with SD 0, 1 and 3 in cases 1 to 3, where σ =
+            1. Case 4 is case 2 with σ = 1 + |x|.
+        n: The number of subjects, of whom the second half have z = 1.
     """
 
     case: int = 2
@@ -42,10 +40,10 @@ class WangFygenson:
     beta: float = 0.0
 
     def __post_init__(self) -> None:
-        check_choice("case", self.case, _SUBJECT_SD)
-        check_count("n", self.n)
-        check_fraction("censoring", self.censoring)
-        check_fraction("tau", self.tau)
+        check_choice(self.case, "case", _SUBJECT_SD)
+        check_count(self.n, "n", 2)
+        check_fraction(self.censoring, "censoring")
+        check_fraction(self.tau, "tau")
 
     def __call__(self, rng: np.random.Generator) -> pd.DataFrame:
         subject = np.repeat(np.arange(self.n), _VISITS)
@@ -87,7 +85,7 @@ class WangFygenson:
         "naive1" takes censored values as exact, and "naive2" drops them. `report` is "intervals", or one of
         two quicker parts: "estimates", or "tests" of β = 0.
         """
-        check_choice("report", report, ("intervals", "tests", "estimates"))
+        check_choice(report, "report", ("intervals", "tests", "estimates"))
         fit = partial(_fit, tau=self.tau if tau is None else tau, report=report)
         return {
             "rank": partial(fit, view="censored"),
@@ -98,7 +96,7 @@ class WangFygenson:
 
 
 def _model(data: pd.DataFrame, view: str) -> Any:
-    return frequentist.DetectionLimit(
+    return DetectionLimit(
         "latent ~ x + z" if view == "omniscient" else "y ~ x + z",
         data[data["y"] > data["limit"]] if view == "naive2" else data,
         cluster="subject",

@@ -8,15 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-import frequentist
-from frequentist.simulation.papers.common import (
-    Taus,
-    check_choice,
-    check_count,
-    check_fraction,
-    exchangeable_normal,
-    resampling,
-)
+from frequentist.design.arguments import Taus, check_choice, check_count
+from frequentist.models.clustered_survival import ClusteredSurvival
+from frequentist.simulation.papers.common import check_correlation, exchangeable_normal, resampling
 from frequentist.simulation.trial import Estimator
 
 _HAZARDS = {0.2: 0.09, 0.4: 0.22, 0.6: 0.4}
@@ -28,18 +22,14 @@ class YinCai:
 
     Data sets have the columns `time, event, z, cluster`. About 1% of times are negative.
 
-    Parameters
-    ----------
-    n, size
-        The number of clusters, and of subjects in each.
-    rho
-        The correlation of ε within a cluster.
-    censoring
-        The share of censored times: 0.2, 0.4 or 0.6.
-    assignment
-        z is a fair coin for each "subject" (Table 2) or each "cluster" (Table 3), or is "alternating"
-        within clusters. The text gives Table 1 a coin for each subject, but its standard deviations
-        fall with `rho` as only those of one treated and one control subject in each pair do.
+    Args:
+        n: The number of clusters.
+        size: The number of subjects in each.
+        rho: The correlation of ε within a cluster.
+        censoring: The share of censored times: 0.2, 0.4 or 0.6.
+        assignment: z is a fair coin for each "subject" (Table 2) or each "cluster" (Table 3), or is
+            "alternating" within clusters. The text gives Table 1 a coin for each subject, but its standard
+            deviations fall with `rho` as only those of one treated and one control subject in each pair do.
     """
 
     n: int = 50
@@ -49,11 +39,11 @@ class YinCai:
     assignment: str = "subject"
 
     def __post_init__(self) -> None:
-        check_count("n", self.n)
-        check_count("size", self.size, least=1)
-        check_fraction("rho", self.rho, zero=True)
-        check_choice("censoring", self.censoring, _HAZARDS)
-        check_choice("assignment", self.assignment, ("subject", "cluster", "alternating"))
+        check_count(self.n, "n", 2)
+        check_count(self.size, "size", 1)
+        check_correlation(self.rho)
+        check_choice(self.censoring, "censoring", _HAZARDS)
+        check_choice(self.assignment, "assignment", ("subject", "cluster", "alternating"))
 
     def __call__(self, rng: np.random.Generator) -> pd.DataFrame:
         cluster = np.repeat(np.arange(self.n), self.size)
@@ -75,7 +65,7 @@ class YinCai:
 
     def estimators(self, tau: Taus = 0.5, *, n_resamples: int = 120, stages: int = 1) -> dict[str, Estimator]:
         """`ClusteredSurvival` with "bootstrap", "perturbation" and, in one stage, "pivot" intervals."""
-        check_choice("stages", stages, (1, 2))
+        check_choice(stages, "stages", (1, 2))
         schemes = ["bootstrap", "perturbation", "pivot"] if stages == 1 else ["bootstrap", "perturbation"]
         return {
             name: partial(_fit, tau=tau, stages=stages, **resampling(n_resamples, name)) for name in schemes
@@ -83,5 +73,5 @@ class YinCai:
 
 
 def _fit(data: pd.DataFrame, seed: int | None = None, **options: Any) -> Any:
-    model = frequentist.ClusteredSurvival("time ~ z", data, event="event", cluster="cluster", link="identity")
+    model = ClusteredSurvival("time ~ z", data, event="event", cluster="cluster", link="identity")
     return model.fit(seed=seed, progress=False, **options)

@@ -1,0 +1,59 @@
+"""Coverage and rejection rates of a Monte Carlo study, with their Monte Carlo errors."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from frequentist.design.arguments import term_index
+from frequentist.errors import DataError
+from frequentist.plots.style import GREY, add_legend, panels, plain, series_style
+
+_LABELS = {"coverage": "coverage", "rejection": "rejection rate"}
+_NEEDS = {"coverage": "intervals and true coefficients", "rejection": "p-values or intervals"}
+
+
+def plot_rates(summary: pd.DataFrame, measure: str, nominal: float, terms: Any, ax: Any) -> Figure:
+    """`measure` against the design: a panel for each term and tau, and a series for each estimator.
+
+    Designs whose labels are all numbers lie along a numeric axis, and are joined into curves.
+    """
+    table = summary[summary[measure].notna()]
+    if table.empty:
+        raise DataError(f"This study has no {_LABELS[measure]} to draw: that takes {_NEEDS[measure]}.")
+    if terms is not None:
+        known = table["term"].unique().tolist()
+        table = table[
+            table["term"].isin([known[term_index(t, known)] for t in np.atleast_1d(terms).tolist()])
+        ]
+    designs, estimators = table["design"].unique().tolist(), table["estimator"].unique().tolist()
+    curves = len(designs) > 1 and all(isinstance(label, numbers.Real) for label in designs)
+    places = {label: label if curves else index for index, label in enumerate(designs)}
+    gap = np.diff(sorted(places.values())).min() * 0.04 if curves else 0.6 / len(estimators)
+
+    targets = table.groupby(["term", "tau"], sort=False, dropna=False)
+    figure, axes = panels(targets.ngroups, ax, sharey=True)
+    handles = {}
+    for axis, ((term, tau), panel) in zip(axes, targets, strict=True):
+        for name, series in panel.groupby("estimator", sort=False):
+            index = estimators.index(name)
+            series = series.assign(place=series["design"].map(places)).sort_values("place")
+            handles[name] = axis.errorbar(
+                series["place"] + gap * (index - (len(estimators) - 1) / 2),
+                series[measure],
+                2 * series[f"{measure}_mce"],
+                markersize=4.5,
+                linewidth=1.3,
+                **series_style(index) | ({} if curves else {"linestyle": "none"}),
+            )
+        line = axis.axhline(nominal, color=GREY, linewidth=0.8, zorder=1)
+        if not curves:
+            tilt = {"rotation": 30, "ha": "right"} if sum(len(str(each)) for each in designs) > 30 else {}
+            axis.set_xticks(range(len(designs)), map(plain, designs), **tilt)
+            axis.set_xlim(-0.5, len(designs) - 0.5)
+        axis.set_title(plain(term) + ("" if np.isnan(tau) else f", τ = {tau:g}"), fontsize=10)
+        axis.set(xlabel="design", ylabel=_LABELS[measure])
+    add_legend(figure, axes, {**handles, f"nominal {nominal:.3g}": line}, ax is None)
+    return figure
