@@ -38,7 +38,6 @@ class Result(Printable):
     _diagnostics: Mapping[str, Any]
 
     _evidence: ClassVar[str] = "p_value"
-    _caveat: ClassVar[str] = ""  # a word that must go with the result wherever it is shown
 
     @property
     def tau(self) -> Floats:
@@ -67,7 +66,10 @@ class Result(Printable):
         return pd.DataFrame(columns, index=pd.Index(self.tau, name="tau"), copy=True)
 
     def summary(self) -> pd.DataFrame:
-        """A tidy table: `tau, term, estimate, std_error, lower, upper`, and `p_value` or `prob_positive`."""
+        """A tidy table: `tau, term, estimate, std_error, lower, upper`, and `p_value` or `prob_positive`.
+
+        An uncalibrated posterior's table says so in a last column, `note`.
+        """
         return self._tidy(self._of_terms, self.terms)
 
     def contrast(self, contrast: str | Mapping[str, float]) -> pd.DataFrame:
@@ -125,6 +127,11 @@ class Result(Printable):
     def _identified(self) -> Flags:
         return np.isfinite(self._theta[:, 0])
 
+    @property
+    def _caveat(self) -> str:
+        """A word that must go with the result wherever it is shown."""
+        return ""
+
     @cached_property
     def _of_terms(self) -> Floats:
         return self._evaluate(self.model.design.unwhiten, self._uncertainty)
@@ -144,7 +151,8 @@ class Result(Printable):
     def _tidy(self, values: Floats, names: tuple[str, ...]) -> pd.DataFrame:
         keys = {"tau": np.repeat(self._taus, len(names)), "term": list(names) * len(self._taus)}
         columns = ("estimate", "std_error", "lower", "upper", self._evidence)
-        return pd.DataFrame(keys | {name: each.ravel() for name, each in zip(columns, values, strict=True)})
+        table = pd.DataFrame(keys | {name: each.ravel() for name, each in zip(columns, values, strict=True)})
+        return table.assign(note=self._caveat) if self._caveat else table
 
     def _notes(self) -> list[str]:
         """What a reader of the table must know, such as quantiles that are not identified."""

@@ -174,7 +174,7 @@ class Model:
             )
         if type(fit._uncertainty) is not Uncertainty and np.any(tied := (fit._of_terms[1] == 0).any(axis=1)):
             warn(
-                f"A standard error is 0 at tau {_list_taus(taus[tied])}: so many responses lie exactly on the "
+                f"A standard error is 0 at tau {list_taus(taus[tied])}: so many responses lie exactly on the "
                 "fitted quantile that it never moves. Unless the fit is perfect, do not read that as certainty; "
                 "choose a tau away from the tied value.",
                 DataWarning,
@@ -183,7 +183,7 @@ class Model:
 
     def _warn_unconverged(self, taus: Floats) -> None:
         if len(taus):
-            message = f"The estimate did not converge at tau {_list_taus(taus)}. {self._if_not_converged}"
+            message = f"The estimate did not converge at tau {list_taus(taus)}. {self._if_not_converged}"
             warn(message, ConvergenceWarning)
 
     def _warn_unidentified(self, taus: Floats, theta: Floats) -> None:
@@ -195,7 +195,7 @@ class Model:
         if usable:
             advice = f"The usable range of tau is about {usable[0]:g} to {usable[1]:g}."
         warn(
-            f"The quantile is not identified at tau {_list_taus(taus[~identified])}: {self._why_unidentified}. "
+            f"The quantile is not identified at tau {list_taus(taus[~identified])}: {self._why_unidentified}. "
             f"Its estimates are NaN. {advice}",
             IdentificationWarning,
         )
@@ -217,7 +217,7 @@ class Model:
         return (end(found[0], 0), end(found[-1], 100)) if found else None
 
 
-def _list_taus(taus: Floats) -> str:
+def list_taus(taus: Floats) -> str:
     return listing((f"{tau:g}" for tau in taus), 8)
 
 

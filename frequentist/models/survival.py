@@ -77,8 +77,8 @@ class CopulaModel(SurvivalModel):
     kendall: float | None
     _either: Flags  # the event or the dependent censoring was seen
 
-    def with_kendall(self, kendall: float) -> Self:
-        """The same model with Kendall's tau fixed at another value."""
+    def with_kendall(self, kendall: float | None) -> Self:
+        """The same model with Kendall's tau fixed at another value, or not fixed."""
         other = copy.copy(self)
         other._set_copula(self.copula, kendall)
         return other

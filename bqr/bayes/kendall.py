@@ -1,0 +1,72 @@
+"""Priors on Kendall's tau: stating one, updating it where the data can, and standing in for it by nodes."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import optimize, stats
+
+from bqr.bayes.priors import quantiles
+from frequentist import DataError
+from frequentist.censoring.copulas import STRONGEST, describe_range, family_code, weakest
+from frequentist.compiled import Floats
+from frequentist.design.arguments import check_fraction
+from frequentist.inference.resampling import Options
+from frequentist.models.survival import CopulaModel
+
+_NEGLIGIBLE = 1e-4  # prior mass outside the copula's range
+
+
+class Belief(NamedTuple):
+    """Kendall's tau before and after the data, each as sorted equally likely values, and the latter's nodes."""
+
+    prior: Floats
+    updated: Floats
+    values: list[float]
+    masses: Floats
+    evidence: tuple[float, float] | None  # the data's own estimate and its standard error
+
+
+def kendall_between(low: float, high: float, probability: float = 0.9) -> Any:
+    """A prior for Kendall's tau from "between `low` and `high`, with this probability".
+
+    Returns:
+        A frozen SciPy beta distribution with equal tails beyond the two ends. It lies on (0, 1), or on
+        (−1, 1), for the Frank copula, if `low` is negative.
+    """
+    tail = (1 - check_fraction(probability, "probability")) / 2
+    if not -1 < low < high < 1 or low == 0:
+        raise DataError(
+            f"The ends must rise and lie strictly between 0 and 1, or between -1 and 1 for the Frank copula; got "
+            f"{low!r} and {high!r}. For a range from independence use scipy.stats.uniform(0, high)."
+        )
+    start = 0.0 if low > 0 else -1.0
+    ends = (np.array([low, high]) - start) / (1 - start)
+
+    def second(a: float) -> float:
+        """The beta's second shape that puts the lower end in place, given its first."""
+        return np.exp(optimize.brentq(lambda b: stats.beta.cdf(ends[0], a, np.exp(b)) - tail, -40, 60))
+
+    a = np.exp(optimize.brentq(lambda a: stats.beta.sf(ends[1], np.exp(a), second(np.exp(a))) - tail, -6, 25))
+    return stats.beta(a, second(a), loc=start, scale=1 - start)
+
+
+def choose_nodes(model: CopulaModel, prior: Any, count: int, options: Options) -> Belief:
+    """Split the distribution into `count` equal shares, each represented by its mean."""
+    values, low = quantiles(prior, "kendall_prior"), weakest(family_code(model.copula))
+    outside = 1 - np.mean((values >= np.floor(low)) & (values <= 1))
+    if outside > _NEGLIGIBLE * 1.01 or abs(np.median(values)) > STRONGEST:
+        raise DataError(
+            f"kendall_prior has {max(outside, np.mean(abs(values) > STRONGEST)):.2%} of its mass out of range. "
+            f"{describe_range(model.copula)} Truncate the prior, or make one with bqr.kendall_between."
+        )
+    updated = values = np.clip(values, low, STRONGEST)
+    evidence = model._kendall_evidence(options) if np.ptp(values) > 0 else None
+    if evidence is not None:
+        log_likelihood = -0.5 * ((values - evidence[0]) / evidence[1]) ** 2
+        cumulative = np.cumsum(np.exp(log_likelihood - log_likelihood.max()))
+        updated = values[
+            np.searchsorted(cumulative / cumulative[-1], (np.arange(len(values)) + 0.5) / len(values))
+        ]
+    means = [share.mean().round(12) for share in np.array_split(updated, count)]
+    nodes, repeats = np.unique(means, return_counts=True)
+    return Belief(values[10::20], updated[10::20], nodes.tolist(), repeats / count, evidence)
