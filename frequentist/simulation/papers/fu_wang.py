@@ -14,6 +14,7 @@ from frequentist.design.arguments import Taus, check_choice, check_count, check_
 from frequentist.errors import DataError
 from frequentist.models.longitudinal import Longitudinal
 from frequentist.simulation.papers.common import check_correlation, exchangeable_normal
+from frequentist.simulation.papers.mixed import mixed_model, mixed_slope
 from frequentist.simulation.trial import Estimator
 
 _SYMMETRIC = ("normal", "t3", "multivariate-t3", "heteroscedastic")
@@ -86,17 +87,21 @@ class FuWang:
         """The true slope. No other quantile than the design's own passes through the origin."""
         return {"x": 1.0} if math.isclose(tau, self.tau) else {}
 
-    def estimators(self, tau: Taus | None = None) -> dict[str, Estimator]:
+    def estimators(self, tau: Taus | None = None, *, report: str = "intervals") -> dict[str, Estimator]:
         """`Longitudinal` by "independence", "weighted" and "combined"; at the median, also a "mixed" model.
 
-        The mixed model has a random intercept, is fitted by REML and needs the extra `bqr[mixed]`. Skewed
-        errors have a mean away from their median, so with them it also has a fixed intercept.
+        `report` is "intervals", or "estimates" alone, which is quicker. The mixed model's intervals need the
+        extra `bqr[mixed]`. Skewed errors have a mean away from their median, so with them that model has
+        a fixed intercept too.
         """
-        tau = self.tau if tau is None else tau
-        methods = ("independence", "weighted", "combined")
-        offered: dict[str, Estimator] = {name: partial(_fit, tau=tau, method=name) for name in methods}
+        check_choice(report, "report", ("intervals", "estimates"))
+        inference, mixed = ("smoothing", mixed_model) if report == "intervals" else (None, mixed_slope)
+        fit = partial(_fit, tau=self.tau if tau is None else tau, inference=inference)
+        offered: dict[str, Estimator] = {
+            name: partial(fit, method=name) for name in ("independence", "weighted", "combined")
+        }
         if self.tau == 0.5:
-            offered["mixed"] = partial(_mixed, intercept=self.errors in _SKEWED)
+            offered["mixed"] = partial(mixed, intercept=self.errors in _SKEWED)
         return offered
 
 
@@ -109,13 +114,3 @@ def _normal_plus_chi2(tau: float) -> float:
 
 def _fit(data: pd.DataFrame, **options: Any) -> Any:
     return Longitudinal("y ~ 0 + x", data, cluster="subject").fit(progress=False, **options)
-
-
-def _mixed(data: pd.DataFrame, intercept: bool) -> pd.DataFrame:
-    try:
-        from statsmodels.regression.mixed_linear_model import MixedLM
-    except ImportError as error:
-        raise ImportError("The mixed model needs statsmodels: pip install 'bqr[mixed]'.") from error
-    x = np.vander(data["x"], 2)[:, : 1 + intercept]
-    fit = MixedLM(data["y"].to_numpy(), x, data["subject"].to_numpy()).fit()
-    return pd.DataFrame({"tau": [0.5], "term": ["x"], "estimate": fit.fe_params[:1]})
