@@ -126,8 +126,13 @@ class Sweep(Comparison):
     """One model fitted at several values of Kendall's tau, named "kendall=0.3" and so on."""
 
     def __init__(self, fits: Mapping[float, Result]) -> None:
-        self._kendalls = {f"kendall={value:.10g}": value for value in fits}
+        self._kendalls = {self.label(value): value for value in fits}
         super().__init__({name: fits[value] for name, value in self._kendalls.items()})
+
+    @staticmethod
+    def label(kendall: float) -> str:
+        """The name of the fit at this value."""
+        return f"kendall={kendall:.10g}"
 
     def summary(self) -> pd.DataFrame:
         """The fits' tidy tables, stacked, with the columns `method` and `kendall`."""
