@@ -21,7 +21,17 @@ from typing import NamedTuple
 import numpy as np
 
 from frequentist.compiled import NO, Floats, kernel
-from frequentist.estimators.ji_path import Grid, Margin, Path, fitted_quantiles, path_change, trace
+from frequentist.estimators.ji_path import (
+    Grid,
+    Margin,
+    Memo,
+    Path,
+    drawn_rows,
+    fitted_quantiles,
+    new_memo,
+    path_change,
+    trace,
+)
 from frequentist.solver.linear import add_scaled, assign, multiply
 from frequentist.solver.screening import Rows
 
@@ -63,7 +73,10 @@ def _with_slopes(data: Sample, u: Floats, slopes: Floats, beta: Floats, capped: 
         observed[s] = residual[events[s]]
     rows = Rows(event_rows.xt[:1], np.ones(events.size), np.ones(1))
     scalar = Margin(xt[:1], residual, events, rows, observed, first, jump)
-    found = trace(scalar, u, fitted_quantiles(xt, beta, offset), data.grid, capped, data.grid.output.size, NO)
+    memo = new_memo(data.grid.output.size, rows.tilt.size, events.size)
+    found = trace(
+        scalar, u, fitted_quantiles(xt, beta, offset), data.grid, capped, data.grid.output.size, memo, NO
+    )
     path, at_taus = np.empty((found.beta.shape[0], p)), np.empty((found.at_taus.shape[0], p))
     for full, intercepts in ((path, found.beta), (at_taus, found.at_taus)):
         for j in range(full.shape[0]):
@@ -73,11 +86,13 @@ def _with_slopes(data: Sample, u: Floats, slopes: Floats, beta: Floats, capped: 
 
 
 @kernel
-def _censoring_step(data: Sample, u: Floats, beta: Floats, capped: bool) -> Path:
+def _censoring_step(data: Sample, u: Floats, beta: Floats, capped: bool, memo: Memo) -> Path:
     """Step A2 or B2."""
     grid, xt = data.grid, data.event.xt
     most = max(1, int(data.aft_high / grid.step + 1e-9)) if data.aft else grid.output.size
-    free = trace(data.censoring, u, fitted_quantiles(xt, beta, np.zeros(u.size)), grid, capped, most, NO)
+    free = trace(
+        data.censoring, u, fitted_quantiles(xt, beta, np.zeros(u.size)), grid, capped, most, memo, NO
+    )
     if not data.aft:
         return free
     last = free.beta.shape[0]
@@ -95,19 +110,21 @@ def estimate(data: Sample, u: Floats, keep_exposure: bool) -> Solution:
     """Algorithm A or B with case weights `u`."""
     xt, grid = data.event.xt, data.grid
     nothing, zeros = np.empty((0, xt.shape[0])), np.zeros(u.size)
+    own = new_memo(grid.output.size, xt.shape[0], data.event.events.size)
+    others = new_memo(grid.output.size, xt.shape[0], data.censoring.events.size)
     if data.aft and data.coupled:
         alpha = _with_slopes(data, u, data.slopes, nothing, NO)
     else:
-        alpha = _censoring_step(data, u, nothing, NO)
+        alpha = _censoring_step(data, u, nothing, NO, others)
     other = fitted_quantiles(xt, alpha.beta if data.coupled else nothing, zeros)
-    beta = trace(data.event, u, other, grid, data.truncate, grid.output.size, keep_exposure)
+    beta = trace(data.event, u, other, grid, data.truncate, grid.output.size, own, keep_exposure)
     if not data.coupled:
         return Solution(beta, alpha, 1, True)
     betas, alphas = [beta.beta], [alpha.beta]
     for done in range(1, _MOST_ROUNDS):
-        alpha = _censoring_step(data, u, beta.beta, data.truncate)
+        alpha = _censoring_step(data, u, beta.beta, data.truncate, others)
         other = fitted_quantiles(xt, alpha.beta, zeros)
-        beta = trace(data.event, u, other, grid, data.truncate, grid.output.size, keep_exposure)
+        beta = trace(data.event, u, other, grid, data.truncate, grid.output.size, own, keep_exposure)
         for earlier in range(done - 1, -1, -1):
             change = max(path_change(beta.beta, betas[earlier]), path_change(alpha.beta, alphas[earlier]))
             if change <= _TOLERANCE * data.scale:
@@ -126,7 +143,8 @@ def refit(data: Sample, weights: Floats) -> Floats:
     """Both margins' estimates, (resamples, 2, taus, terms); NaN for a resample that does not converge."""
     out = np.full((weights.shape[0], 2, data.grid.outputs, data.slopes.size), np.nan)
     for b in range(weights.shape[0]):
-        found = estimate(data, weights[b], NO)
+        event, u = drawn_rows(data.event, weights[b])
+        found = estimate(Sample(event, drawn_rows(data.censoring, weights[b])[0], *data[2:]), u, NO)
         for t in range(data.grid.outputs if found.converged else 0):
             assign(out[b, 0, t], found.event.at_taus[t])
             assign(out[b, 1, t], found.censoring.at_taus[t])

@@ -28,7 +28,9 @@ from frequentist.censoring.copulas import Copula, joint_table
 from frequentist.compiled import Flags, Floats, Ints, kernel, vector_kernel
 from frequentist.solver.linear import accumulate, add_scaled, assign, distance, multiply
 from frequentist.solver.screening import Rows, resample_band, solve, tie_tolerance
-from frequentist.solver.simplex import OPTIMAL, vertex_at
+from frequentist.solver.simplex import OPTIMAL, Vertex, copy_vertex, is_only_minimum, vertex_at
+
+_ONE = np.uint64(1)  # unsigned indices skip the test for wrapping around
 
 
 class Grid(NamedTuple):
@@ -63,6 +65,24 @@ class Path(NamedTuple):
     exposure: Floats  # A by tau and row, if it was asked for
 
 
+class Memo(NamedTuple):
+    """The vertex last found at each stop. Later rounds change little, so most are found to be optimal still."""
+
+    beta: Floats
+    basis: Ints
+    edges: Floats
+    above: Floats  # Σ w x over the events above the plane; NaN until the stop is solved
+    w: Floats  # the weights for which all this holds
+
+
+@kernel
+def new_memo(stops: int, terms: int, events: int) -> Memo:
+    beta, basis = np.empty((stops, terms)), np.zeros((stops, terms), np.int64)
+    return Memo(
+        beta, basis, np.zeros((stops, terms, terms)), np.full((stops, terms), np.nan), np.zeros(events)
+    )
+
+
 @lru_cache(maxsize=4)
 def make_grid(copula: Copula, step: float, taus: tuple[float, ...]) -> Grid:
     points = (step * np.arange(np.ceil(1 / step - 1e-9))).round(12)
@@ -83,6 +103,34 @@ def make_margin(rows: Rows, y: Floats, event: Flags, first: bool) -> Margin:
     return Margin(rows.xt, y, events, event_rows, y[events], first, 10 * float(y.std()))
 
 
+@kernel
+def _take(xt: Floats, values: Floats, rows: Ints) -> tuple[Floats, Floats]:
+    columns, taken = np.empty((xt.shape[0], rows.size)), np.empty(rows.size)
+    for s in range(rows.size):
+        taken[s] = values[rows[s]]
+        for k in range(xt.shape[0]):
+            columns[k, s] = xt[k, rows[s]]
+    return columns, taken
+
+
+@kernel
+def drawn_rows(margin: Margin, u: Floats) -> tuple[Margin, Floats]:
+    """The margin and the weights without the rows of weight 0, a third of a bootstrap sample."""
+    rows, place, count = np.empty(u.size, np.int64), np.empty(u.size, np.int64), 0
+    weights = np.empty(u.size)
+    for i in range(u.size):
+        rows[count], weights[count], place[i] = i, u[i], count
+        count += u[i] > 0
+    chosen, events, found = np.empty_like(margin.events), np.empty_like(margin.events), 0
+    for s, i in enumerate(margin.events):
+        chosen[found], events[found] = s, place[i]
+        found += u[i] > 0
+    xt, y = _take(margin.xt, margin.y, rows[:count])
+    event_xt, lever = _take(margin.event_rows.xt, margin.event_rows.lever, chosen[:found])
+    event_rows, event_y = Rows(event_xt, lever, margin.event_rows.tilt), _take(xt, y, events[:found])[1]
+    return Margin(xt, y, events[:found], event_rows, event_y, margin.first, margin.jump), weights[:count]
+
+
 @vector_kernel
 def fitted_quantiles(xt: Floats, path: Floats, offset: Floats) -> Floats:
     """Each row's fitted quantiles along a path less its offset, sorted, and fenced by -inf and inf."""
@@ -95,15 +143,22 @@ def fitted_quantiles(xt: Floats, path: Floats, offset: Floats) -> Floats:
         for i in range(n):
             value, k = fitted[i] - offset[i], np.uint64(j)
             while table[i, k] > value:
-                table[i, k + np.uint64(1)] = table[i, k]
-                k -= np.uint64(1)
-            table[i, k + np.uint64(1)] = value
+                table[i, k + _ONE] = table[i, k]
+                k -= _ONE
+            table[i, k + _ONE] = value
     return table
 
 
 @vector_kernel
 def trace(
-    margin: Margin, u: Floats, other: Floats, grid: Grid, capped: bool, most: int, keep_exposure: bool
+    margin: Margin,
+    u: Floats,
+    other: Floats,
+    grid: Grid,
+    capped: bool,
+    most: int,
+    memo: Memo,
+    keep_exposure: bool,
 ) -> Path:
     """Solve the stops in turn, up to `most` grid points. `other` comes from `fitted_quantiles`."""
     xt, y, events, event_rows, event_y, first, jump = margin
@@ -114,10 +169,14 @@ def trace(
     w = np.empty(events.size)
     for s in range(events.size):
         w[s] = u[events[s]] * (not capped or event_y[s] <= other[events[s], top] + 1e-12 * abs(event_y[s]))
-    base, c, added = np.empty(p), np.empty(p), np.empty(p)
+    if distance(w, memo.w) > 0:
+        assign(memo.w, w)
+        for stop in range(grid.output.size):
+            memo.above[stop, 0] = np.nan
+    base, c, added, higher = np.empty(p), np.empty(p), np.empty(p), np.empty(events.size)
     accumulate(event_rows.xt, w, base)
     risk, passed, fitted, increase = u.copy(), np.zeros(n, np.int64), np.empty(n), np.empty(n)
-    total = np.zeros(n * keep_exposure)
+    total, moving = np.zeros(n * keep_exposure), np.empty(n + 1, np.int64)
     vertex, reached = vertex_at(np.zeros(p)), 0
     keep = 0.2 * resample_band(event_rows) + 3 * n * grid.step
     for stop in range(grid.output.size if events.size else 0):
@@ -127,13 +186,23 @@ def trace(
         accumulate(xt, increase, added)
         for k in range(p):
             c[k] = base[k] - added[k]
-        found = solve(event_rows, event_y, w, c, vertex, keep if reached else float(n)) == OPTIMAL
+            added[k] = c[k] - memo.above[stop, k]
+        found = remembered = is_only_minimum(memo.edges[stop], memo.basis[stop], added, w)
+        if remembered:
+            copy_vertex(Vertex(memo.beta[stop], memo.basis[stop], memo.edges[stop]), vertex)
+        else:
+            found = solve(event_rows, event_y, w, c, vertex, keep if reached else float(n)) == OPTIMAL
         if not found or (reached > 0 and distance(vertex.beta, path[reached - 1]) > jump + 1e-9 * abs(y[0])):
             if grid.on_grid[stop]:
                 break
             continue
         multiply(xt, vertex.beta, fitted)
         tolerance = tie_tolerance(vertex.beta)
+        if not remembered:
+            for s in range(events.size):
+                higher[s] = w[s] * (event_y[s] > fitted[np.uint64(events[s])] + tolerance)
+            accumulate(event_rows.xt, higher, memo.above[stop])
+            copy_vertex(vertex, Vertex(memo.beta[stop], memo.basis[stop], memo.edges[stop]))
         if t >= 0:
             assign(at_taus[t], vertex.beta)
             at_risk, beyond = 0.0, 0.0
@@ -154,18 +223,26 @@ def trace(
             break
         for i in range(n):
             risk[i] = u[i] * (y[i] >= fitted[i] - tolerance)
-        for i in events:
-            risk[i] *= 0.5 if y[i] <= fitted[i] + tolerance else 1.0
-        for i in range(n if top > 0 or capped else 0):
-            if risk[i] > 0:
-                now, k = fitted[i] + (-tolerance if first else tolerance), np.uint64(passed[i])
-                while other[i, k + np.uint64(1)] < now:
-                    k += np.uint64(1)
-                while other[i, k] >= now:
-                    k -= np.uint64(1)
-                passed[i] = k
-                if capped and fitted[i] > other[i, top] + tolerance:
-                    risk[i] = 0.0
+        for s in range(events.size):
+            row = np.uint64(events[s])
+            risk[row] *= 1 - 0.5 * (event_y[s] <= fitted[row] + tolerance)
+        nudge, count = -tolerance if first else tolerance, 0
+        for i in range(
+            n if top > 0 else 0
+        ):  # few rows leave their cell in a step: find them without branching
+            now, cell = fitted[i] + nudge, np.uint64(passed[i])
+            moving[np.uint64(count)] = i
+            count += (risk[i] > 0) & ((other[i, cell] >= now) | (other[i, cell + _ONE] < now))
+        for s in range(count):
+            row = np.uint64(moving[s])
+            now, cell = fitted[row] + nudge, np.uint64(passed[row])
+            while other[row, cell + _ONE] < now:
+                cell += _ONE
+            while other[row, cell] >= now:
+                cell -= _ONE
+            passed[row] = cell
+        for i in range(n if capped else 0):
+            risk[i] *= fitted[i] <= other[i, top] + tolerance
     return Path(path[:reached], at_taus, held, w, exposure)
 
 

@@ -25,6 +25,7 @@ from frequentist.solver.simplex import (
 
 ROUNDING = 2e-14  # of a residual, relative to the sizes of the response and the fit
 _SAMPLE = 96  # rows looked at to set the width of the band
+_FEW = 150  # rows, up to which screening saves nothing
 _GOLDEN = 0.6180339887498949
 
 
@@ -112,8 +113,10 @@ def solve(rows: Rows, y: Floats, w: Floats, c: Floats, vertex: Vertex, keep: flo
         if basis[j] >= 0 and w[basis[j]] <= 0:
             basis[j] = -1
     flat = 2e-14 * (dot(w, lever) + np.sqrt(dot(c, c))) + 1e-300
-    start = vertex_at(beta)
-    copy_vertex(vertex, start)
+    keep, start = n if n <= _FEW else keep, vertex
+    if 2 * keep <= n:
+        start = vertex_at(beta)
+        copy_vertex(vertex, start)
     r, above, g = np.empty(n), np.empty(n), np.empty(p)
     near, index = np.empty(n, np.bool_), np.empty(n + 1, np.int64)
     fresh, shake = True, 1e-9
@@ -151,8 +154,8 @@ def solve(rows: Rows, y: Floats, w: Floats, c: Floats, vertex: Vertex, keep: flo
         for j in range(p):
             if basis[j] >= 0:
                 s = 0
-                while index[s] != basis[j]:
-                    s += 1
+                for earlier in range(m):
+                    s += index[earlier] < basis[j]
                 basis[j], rs[s], side[s] = s, 0.0, 0.0
         for s in range(m):
             change = above[np.uint64(index[s])] - (ws[s] if side[s] > 0 else 0.0)

@@ -205,3 +205,15 @@ def pivot_on(xt: Floats, row: int, edge: int, edges: Floats) -> None:
                 speed += xt[k, row] * edges[j, k]
             for k in range(p):
                 edges[j, k] -= speed * edges[edge, k]
+
+
+@kernel
+def is_only_minimum(edges: Floats, basis: Ints, g: Floats, w: Floats) -> bool:
+    """Whether every edge of a vertex clearly rises, where `g` is the gradient as in `descend`."""
+    for j in range(basis.size):
+        slope = 0.0
+        for k in range(basis.size):
+            slope += g[k] * edges[j, k]
+        if not 1e-7 < slope / w[basis[j]] < 1 - 1e-7:
+            return False
+    return True
