@@ -145,7 +145,7 @@ def sample(
     if kendall_prior is None:
         with progress_bar(len(taus), "sampling", progress) as bar:
             node = _Run(taus, informative, sampler, options, bar).node(model)
-        model._warn_unidentified(taus, node.modes)
+        model._warn_unidentified(taus, node.modes, {})
         posterior, nodes = (
             Posterior._of(model, method, options.level, taus, node.calibrated, node.raw),
             [node],

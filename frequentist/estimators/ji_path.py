@@ -135,17 +135,24 @@ def drawn_rows(margin: Margin, u: Floats) -> tuple[Margin, Floats]:
 def fitted_quantiles(xt: Floats, path: Floats, offset: Floats) -> Floats:
     """Each row's fitted quantiles along a path less its offset, sorted, and fenced by -inf and inf."""
     n, count = xt.shape[1], path.shape[0]
-    table, fitted = np.empty((n, count + 2)), np.empty(n)
-    for i in range(n):
-        table[i, 0], table[i, count + 1] = -np.inf, np.inf
+    table, fitted, by_term = np.empty((n, count + 2)), np.empty(count), np.empty((xt.shape[0], count))
     for j in range(count):
-        multiply(xt, path[j], fitted)
-        for i in range(n):
-            value, k = fitted[i] - offset[i], np.uint64(j)
-            while table[i, k] > value:
-                table[i, k + _ONE] = table[i, k]
-                k -= _ONE
-            table[i, k + _ONE] = value
+        for k in range(xt.shape[0]):
+            by_term[k, j] = path[j, k]
+    for i in range(n):
+        for j in range(count):
+            fitted[j] = -offset[i]
+        for k in range(xt.shape[0]):
+            factor = xt[k, i]
+            for j in range(count):
+                fitted[j] += factor * by_term[k, j]
+        table[i, 0], table[i, count + 1] = -np.inf, np.inf
+        for j in range(count):  # an insertion sort, as quantiles seldom cross
+            at = np.uint64(j)
+            while table[i, at] > fitted[j]:
+                table[i, at + _ONE] = table[i, at]
+                at -= _ONE
+            table[i, at + _ONE] = fitted[j]
     return table
 
 
@@ -177,6 +184,7 @@ def trace(
     accumulate(event_rows.xt, w, base)
     risk, passed, fitted, increase = u.copy(), np.zeros(n, np.int64), np.empty(n), np.empty(n)
     total, moving = np.zeros(n * keep_exposure), np.empty(n + 1, np.int64)
+    floor, ceiling, cap = np.full(n, -np.inf), np.full(n, -np.inf), other[:, top].copy()
     vertex, reached = vertex_at(np.zeros(p)), 0
     keep = 0.2 * resample_band(event_rows) + 3 * n * grid.step
     for stop in range(grid.output.size if events.size else 0):
@@ -208,7 +216,7 @@ def trace(
             at_risk, beyond = 0.0, 0.0
             for i in range(n):
                 at_risk += u[i] * (y[i] >= fitted[i] - tolerance)
-                beyond += u[i] * (y[i] >= fitted[i] - tolerance) * (fitted[i] > other[i, top] + tolerance)
+                beyond += u[i] * (y[i] >= fitted[i] - tolerance) * (fitted[i] > cap[i] + tolerance)
             held[t] = beyond / at_risk
             if keep_exposure:
                 assign(exposure[t], total)
@@ -230,9 +238,8 @@ def trace(
         for i in range(
             n if top > 0 else 0
         ):  # few rows leave their cell in a step: find them without branching
-            now, cell = fitted[i] + nudge, np.uint64(passed[i])
             moving[np.uint64(count)] = i
-            count += (risk[i] > 0) & ((other[i, cell] >= now) | (other[i, cell + _ONE] < now))
+            count += (risk[i] > 0) & ((floor[i] >= fitted[i] + nudge) | (ceiling[i] < fitted[i] + nudge))
         for s in range(count):
             row = np.uint64(moving[s])
             now, cell = fitted[row] + nudge, np.uint64(passed[row])
@@ -240,9 +247,9 @@ def trace(
                 cell += _ONE
             while other[row, cell] >= now:
                 cell -= _ONE
-            passed[row] = cell
+            passed[row], floor[row], ceiling[row] = cell, other[row, cell], other[row, cell + _ONE]
         for i in range(n if capped else 0):
-            risk[i] *= fitted[i] <= other[i, top] + tolerance
+            risk[i] *= fitted[i] <= cap[i] + tolerance
     return Path(path[:reached], at_taus, held, w, exposure)
 
 

@@ -181,11 +181,18 @@ def _search(data: Sample, u: Floats, tau: float, starts: Floats, scattered: int)
     for i in range(n):
         w[i] = u[i] * (tau * (y[i] > lower[i]) + (1 - tau) * (y[i] < upper[i]))
     best, least = starts[0].copy(), np.inf
-    total = starts.shape[0] + scattered
+    total = starts.shape[0] + min(scattered, _MOST_STARTS)
     found = np.empty((total, p))
     for s in range(total):
         vertex = vertex_at(starts[s] if s < starts.shape[0] else best)
         if s >= starts.shape[0]:
+            # A best fit that leaves no row beyond a limit is seldom beaten, and gets a quarter of the effort.
+            multiply(data.rows.xt, best, fitted)
+            beyond = False
+            for i in range(n):
+                beyond |= (fitted[i] <= lower[i]) | (fitted[i] >= upper[i])
+            if s - starts.shape[0] >= (scattered if beyond else scattered // 4):
+                break
             # Fixed jumps of 2 to 250 mean losses, in whitened coordinates: free of units and row order.
             radius = least / n * 2.0 ** (1 + s % 8)
             for k in range(p):
@@ -219,7 +226,7 @@ def minimise(data: Sample, u: Floats, tau: float, guess: Floats | None = None) -
         return _search(data, u, tau, np.array([plain, guess]), 0)
     measured = u * ((y > lower) & (y < upper))
     uncensored = solve_cold(rows, y, measured, (1 - tau) * measured)[1].beta
-    return _search(data, u, tau, np.array([plain, uncensored]), min(_MOST_STARTS, _EFFORT // rows.xt.size))
+    return _search(data, u, tau, np.array([plain, uncensored]), _EFFORT // rows.xt.size)
 
 
 def estimate(data: Sample, u: Floats, tau: float) -> tuple[Floats, float]:

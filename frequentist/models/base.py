@@ -166,7 +166,7 @@ class Model:
         """`_result`, with a warning of each thing that went wrong in it."""
         fit = self._result(kind, *parts, **named)
         taus, converged = fit._taus, fit._diagnostics["converged"]
-        self._warn_unidentified(taus, fit._theta)
+        self._warn_unidentified(taus, fit._theta, fit._diagnostics)
         self._warn_unconverged(taus[fit._identified & ~converged])
         if isinstance(fit._uncertainty, Draws):
             warn_of_failures(
@@ -186,11 +186,11 @@ class Model:
             message = f"The estimate did not converge at tau {list_taus(taus)}. {self._if_not_converged}"
             warn(message, ConvergenceWarning)
 
-    def _warn_unidentified(self, taus: Floats, theta: Floats) -> None:
+    def _warn_unidentified(self, taus: Floats, theta: Floats, diagnostics: Mapping[str, Any]) -> None:
         identified = np.isfinite(theta[:, 0])
         if identified.all():
             return
-        usable = self._usable_range(taus[identified])
+        usable = self._usable_range(taus[identified], diagnostics)
         advice = "No tau is identified with these terms: drop a term, or merge levels that have few events."
         if usable:
             advice = f"The usable range of tau is about {usable[0]:g} to {usable[1]:g}."
@@ -200,7 +200,7 @@ class Model:
             IdentificationWarning,
         )
 
-    def _usable_range(self, known: Floats) -> tuple[float, float] | None:
+    def _usable_range(self, known: Floats, diagnostics: Mapping[str, Any]) -> tuple[float, float] | None:
         """The ends of the identified range, in hundredths, by bisection from a tau that is identified."""
 
         def identified(percent: float) -> bool:

@@ -1,5 +1,6 @@
 """`DependentCensoring`: Ji, Peng, Li & Lynn (2014)."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -16,7 +17,7 @@ from frequentist.design.table import Table, rows_at_fault
 from frequentist.errors import DataError, IdentificationWarning, listing, warn
 from frequentist.estimators import ji
 from frequentist.estimators.gehan import gehan_slopes
-from frequentist.estimators.ji_path import make_grid, make_margin
+from frequentist.estimators.ji_path import Path, make_grid, make_margin
 from frequentist.fits import Fit
 from frequentist.inference.resampling import Options
 from frequentist.inference.uncertainty import Draws, Uncertainty
@@ -165,7 +166,7 @@ class DependentCensoring(CopulaModel):
             {
                 "converged": found.converged,
                 "iterations": found.rounds,
-                "tau_upper": round(len(path.beta) * self.step, 12),
+                "tau_upper": self._upper(path),
                 "share_held": path.held * data.coupled,
             }
             for path in (found.event, found.censoring)
@@ -211,9 +212,14 @@ class DependentCensoring(CopulaModel):
         event = self._solve_each(taus, weights)
         return np.stack([event, np.nan * event], axis=1)
 
-    def _usable_range(self, known: Floats) -> tuple[float, float] | None:
-        reached = len(ji.estimate(self._sample(known), self._case_weights(None), False).event.beta)
-        return (self.step, round(reached * self.step, 12)) if reached else None
+    def _usable_range(self, known: Floats, diagnostics: Mapping[str, Any]) -> tuple[float, float] | None:
+        upper = diagnostics.get("tau_upper")
+        if upper is None:
+            upper = self._upper(ji.estimate(self._sample(known), self._case_weights(None), False).event)
+        return (self.step, upper) if upper else None
+
+    def _upper(self, path: Path) -> float:
+        return round(len(path.beta) * self.step, 12)
 
     def _facts(self) -> list[str]:
         events, *rest = super()._facts()
