@@ -109,7 +109,7 @@ def estimate_kendall(pairs: Pairs, weights: Floats, censoring: Floats, family: i
                 _add(deaths, y_key[j], weights[j] * (y_key[j] % 2 == 0))
         own, beyond = y_key[i] // 2, _from(everyone, y_key[i] + 1)
         if counting:
-            mass[0] += weights[i] * max(_from(deaths, 0) - _from(deaths, y_key[i]), 0.0)
+            mass[0] += weights[i] * table[0, 0] * max(_from(deaths, 0) - _from(deaths, y_key[i]), 0.0)
         for k in range(own, own - 1 if counting else y_first[i] - 1, -1):
             if k < own:
                 beyond += at[2 * k + 1] + at[2 * k + 2]
@@ -126,7 +126,7 @@ def estimate_kendall(pairs: Pairs, weights: Floats, censoring: Floats, family: i
                 concordant += amount * own_death
     used = 0
     for b in range(bins):
-        if mass[b] > 1e-12 * size**2 / n**2:
+        if mass[b] > counting * 1e-12 * table[0, 0] * size**2 / n**2:  # counts are differences, with rounding
             mass[used], joint[used] = mass[b], min(joint[b] / mass[b], 1.0)
             used += 1
     if used == 0:

@@ -7,7 +7,7 @@ association takes the kernel's height. Departures from the printed text:
   the covariate's sign does not matter. Tied rows share their cell.
 - Gasser-Müller weights exist for one covariate. With several, the product kernel's height serves for both.
 - Covariates are rounded to a quarter of the bandwidth to choose the centres of the windows, which keeps
-  the time linear in the rows. A window in a sparse region is widened until it holds 20 rows.
+  them few. A window in a sparse region is widened until it holds 20 rows.
 """
 
 from typing import NamedTuple
@@ -30,10 +30,13 @@ class Windows(NamedTuple):
 
 
 def default_bandwidth(values: Floats, size: float, dimensions: int) -> float:
-    """The normal-reference rule for this kernel, for strata of `size` rows."""
+    """The normal-reference rule for strata of `size` rows, but shrinking as n^(−1/3) in one dimension.
+
+    At the usual n^(−1/5), smoothing biases the coefficients by a share of their standard error that grows with n.
+    """
     quartiles = np.subtract(*np.quantile(values, [0.75, 0.25])) / 1.349
     spread = min(values.std(), quartiles) if quartiles > 0 else values.std()
-    return float(2.34 * spread * size ** (-1 / (4 + dimensions)))
+    return float(2.34 * spread * size ** (-1 / (2 + dimensions)))
 
 
 def make_windows(z: Floats) -> Windows:

@@ -11,10 +11,9 @@ copula-graphic curve.
 
 Departures from the printed text:
 
-- The curves are left limits, which keeps Ĥ positive at the last event.
-- The ratio of derivatives is a tangent to the jump of Ŝ_T. It can be wildly off under very strong
-  dependence, and it is infinite at the first event under Gumbel's copula. Where it exceeds twice the
-  jump, the jump itself is used.
+- 1 / (nĤ) is the tangent approximation to the jump of Ŝ_T at the event, and the jump itself is used. Under
+  strong dependence the tangent is biased, upwards from the curves' right limits and downwards from their
+  left limits. With the jump, a fit with one coefficient a stratum is exactly the copula-graphic quantile.
 - A kernel window with no comparable pair takes the association of its whole stratum.
 """
 
@@ -24,7 +23,7 @@ import numpy as np
 
 from frequentist.censoring.association import Pairs, PairWeight, estimate_kendall, make_pairs
 from frequentist.censoring.copula_graphic import copula_graphic
-from frequentist.censoring.copulas import log_slope, parameter
+from frequentist.censoring.copulas import parameter
 from frequentist.censoring.kaplan_meier import Timeline, censoring_curve, make_timeline, tally
 from frequentist.censoring.smoothing import Windows, make_windows, window_weights
 from frequentist.compiled import Flags, Floats, Ints, kernel
@@ -84,21 +83,13 @@ def inverse_weights(
                 kendall = _association(data, u, family)
             total += kendall * events[which]
             a = parameter(family, 0.0 if np.isnan(kendall) else kendall)
-            censoring = censoring_curve(data.y, data.terminal, mass)
             margin, joint = copula_graphic(data.x, data.event, data.either, mass, family, a)
             tied, size = tally(data.x, data.event, mass)[0], mass.sum()
             for i in range(n):
                 if data.event[i] and u[i] > 0 and data.windows.window[i] == which:
                     k = data.x.slot[i]
                     own, both = (margin[k - 1], joint[k - 1]) if k > 0 else (1.0, 1.0)
-                    ratio = (
-                        np.exp(log_slope(family, a, both) - log_slope(family, a, own)) if own != both else 1.0
-                    )
-                    tangent, jump = (
-                        ratio / censoring[data.pairs.y_first[i]],
-                        (own - margin[k]) * size / tied[k],
-                    )
-                    inverse = tangent if tangent <= 2 * jump else jump
+                    inverse = (own - margin[k]) * size / tied[k]
                     out[b, members[i]] = np.nan if np.isnan(kendall) and own > both + 1e-9 else u[i] * inverse
         kendalls[b] = total / events.sum()
     return kendalls

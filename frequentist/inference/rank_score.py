@@ -3,14 +3,19 @@
 The hypothesis is any set of linear constraints. Sums over the pairs of a subject's rows come from the
 subject's totals, in linear time. As printed, a residual of zero counts as positive.
 
-Departures from the printed text: the sign correlation that δ̂ implies is kept where V_n is positive
-definite; and since T_n is a step function that need not be convex, the ends of an interval are found by
-bracketing outwards from the estimate, and may be infinite.
+Departures from the printed text:
+
+- On rounded data more residuals are zero than there are coefficients. Counting them all as positive makes
+  δ̂ far too small, and a 5% test can reject half the time. They then count as negative by the fractions
+  that solve the fit's own estimating equation, which errs on the safe side.
+- The sign correlation that δ̂ implies is kept where V_n is positive definite.
+- T_n is a step function that need not be convex, so the ends of an interval are found by bracketing
+  outwards from the estimate, and may be infinite.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -33,13 +38,24 @@ class Score(NamedTuple):
     delta: float
 
 
-def _variance(z: Floats, active: Flags, negative: Flags, test: "RankScore") -> tuple[Floats, float]:
+def _negative(residuals: Floats, tolerance: float, active: Flags, xt: Floats, tau: float) -> Floats:
+    """I(û < 0) on the active rows, for a fit on the columns `xt`, which are 0 on the others."""
+    negative, zero = 1.0 * (active & (residuals < -tolerance)), active & (np.abs(residuals) <= tolerance)
+    if zero.sum() > len(xt):
+        negative[zero] = 0.5
+        if len(xt):
+            shift = np.linalg.lstsq(xt[:, zero], xt @ (tau - negative), rcond=1e-9)[0]
+            negative[zero] = np.clip(0.5 + shift, 0, 1)
+    return negative
+
+
+def _variance(z: Floats, active: Flags, negative: Floats, test: "RankScore") -> tuple[Floats, float]:
     """n·V_n of (2.9) for scores `z` (constraints, rows) that are 0 on inactive rows; and δ̂."""
     clusters, tau = test.clusters, test.tau
     counted = np.bincount(clusters.codes, active)
-    both = np.bincount(clusters.codes, active & negative)
+    both = np.bincount(clusters.codes, negative)
     pairs = counted @ (counted - 1)
-    delta = both @ (both - 1) / pairs if pairs and test.dependent else tau**2
+    delta = (both @ both - negative @ negative) / pairs if pairs and test.dependent else tau**2
     gamma = clusters.admissible((delta - tau**2) / (tau - tau**2))
     totals = clusters.totals(z)
     return tau * (1 - tau) * ((1 - gamma) * z @ z.T + gamma * totals @ totals.T), float(delta)
@@ -63,9 +79,10 @@ class Hypothesis:
             shifted = powell.Sample(self.rows, y - fitted, lower - fitted, upper - fitted)
             alpha = powell.minimise(shifted, np.ones(len(y)), test.tau, test.beta @ self.free)[0]
             fitted = fitted + alpha @ self.xt
-        tolerance = 100 * tie_tolerance(test.beta) + 1e-12 * np.abs(fitted).max()
-        active, negative = (fitted > lower + tolerance) & (fitted < upper - tolerance), y < fitted - tolerance
+        tolerance = test.tolerance + 1e-12 * np.abs(fitted).max()
+        active = (fitted > lower + tolerance) & (fitted < upper - tolerance)
         xt, z = self.xt * active, self.zt * active
+        negative = _negative(y - fitted, tolerance, active, xt, test.tau)
         if self.rows is not None:
             z -= np.linalg.lstsq(xt @ xt.T, xt @ z.T, rcond=1e-12)[0].T @ xt
         variance, delta = _variance(z, active, negative, test)
@@ -85,11 +102,16 @@ class RankScore:
     beta: Floats
     dependent: bool  # False gives the paper's comparator "Indep", with δ = τ²
 
+    @cached_property
+    def tolerance(self) -> float:
+        """Residuals this small are zero. The responses set the scale where the fit is itself zero."""
+        return 100 * tie_tolerance(self.beta) + 1e-12 * float(np.abs(self.data.y).mean())
+
     def shape(self) -> tuple[Floats, float]:
         """The covariance of Theorem 2.1 times f(0)², and δ̂ at the estimate."""
         xt = self.data.rows.xt
         active = powell.active_rows(self.data, self.beta)
-        negative = self.data.y < self.beta @ xt - 100 * tie_tolerance(self.beta)
+        negative = _negative(self.data.y - self.beta @ xt, self.tolerance, active, xt * active, self.tau)
         variance, delta = _variance(xt * active, active, negative, self)
         bread = np.linalg.inv((xt * active) @ xt.T)
         return bread @ variance @ bread, delta
@@ -99,7 +121,7 @@ class RankScore:
         hypothesis, centre = Hypothesis(self, direction[None]), float(direction @ self.beta)
         critical = ndtri(0.5 + level / 2)
         sizes = np.abs(self.data.y - self.beta @ self.data.rows.xt)[powell.active_rows(self.data, self.beta)]
-        sizes = sizes[sizes > 100 * tie_tolerance(self.beta)]
+        sizes = sizes[sizes > self.tolerance]
         statistic = hypothesis.score(np.zeros(1)).statistic
         if not len(sizes):  # a perfect fit
             return centre, centre, statistic
