@@ -78,10 +78,10 @@ def check_seed(seed: Any) -> int:
 
 
 def term_index(term: str, terms: Sequence[str]) -> int:
-    """The position of a term, whatever the spaces in its name."""
+    """The position of a term, whatever the spaces in its name and the order within an interaction."""
     if term in terms:
         return list(terms).index(term)
-    squeezed = [name.replace(" ", "") for name in terms]
-    if squeezed.count(str(term).replace(" ", "")) != 1:
+    wanted, *known = (sorted(str(name).replace(" ", "").split(":")) for name in (term, *terms))
+    if known.count(wanted) != 1:
         raise DataError(f"The model has no term {term!r}. {suggest(term, terms)}")
-    return squeezed.index(term.replace(" ", ""))
+    return known.index(wanted)

@@ -71,7 +71,11 @@ def group_by(data: pd.DataFrame, names: Sequence[str]) -> Groups:
 def group_labels(data: pd.DataFrame, names: Sequence[str], groups: Groups) -> list[str]:
     """A label such as "rx=Obs, sex=1" for each group."""
     firsts = groups.order[groups.starts[:-1]]
-    return [", ".join(f"{name}={data[name].iloc[row]}" for name in names) or "all" for row in firsts]
+
+    def setting(name: str, value: object) -> str:
+        return f"{name}={value:.12g}" if isinstance(value, float) else f"{name}={value}"
+
+    return [", ".join(setting(name, data[name].iloc[row]) for name in names) or "all" for row in firsts]
 
 
 def make_clusters(data: pd.DataFrame, names: Sequence[str]) -> Groups:

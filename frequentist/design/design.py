@@ -1,5 +1,6 @@
 """The checked arrays that every model starts from."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,7 +15,7 @@ from frequentist.design.formula import Encoder, Formula, refuse_non_finite
 from frequentist.design.links import Link, LinkArgument, make_link
 from frequentist.design.table import Table, rows_at_fault
 from frequentist.design.whitening import whiten
-from frequentist.errors import DataError
+from frequentist.errors import DataError, DataWarning, warn
 from frequentist.solver.screening import Rows, make_rows
 
 
@@ -75,7 +76,8 @@ def _linked(link: Link, response: Floats, name: str, labels: pd.Index) -> Floats
     y = response if link.name == "identity" else link.apply(response)
     if not np.isfinite(y).all():
         raise DataError(
-            f"The {link.name} link is undefined for {name!r} in {rows_at_fault(labels, ~np.isfinite(y), response)}. "
+            f"The {link.name} link is undefined for {name!r} in "
+            f"{rows_at_fault(labels, ~np.isfinite(y), response)}. "
             'Times must be above 0 under the log link: correct or remove those rows, or use link="identity".'
         )
     return y
@@ -91,6 +93,13 @@ def build_design(
     """Add the formula's and the clusters' columns to those that `table` uses, and check them all."""
     parsed = formula if isinstance(formula, Formula) else Formula(formula, table)
     transform = make_link(link)
+    if transform.name == "log" and re.match(r"(np\.)?log(2|10|1p)?\(", parsed.response):
+        warn(
+            f"The left side {parsed.response!r} is a logarithm, and the log link takes another. "
+            "Put the time itself "
+            'on the left, or use link="identity".',
+            DataWarning,
+        )
     parsed.use_columns(table)
     cluster_columns = table.factors(cluster, "cluster")
     table.drop_incomplete()

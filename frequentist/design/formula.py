@@ -1,7 +1,6 @@
 """A formula: the columns that it reads, and the matrix that it makes of the data or of new rows."""
 
 import builtins
-import math
 import re
 import warnings
 from dataclasses import dataclass
@@ -17,11 +16,14 @@ from pandas.api import types
 
 from frequentist.compiled import Floats
 from frequentist.design.expressions import variables
-from frequentist.design.table import Table, rows_at_fault
-from frequentist.errors import DataError, listing
+from frequentist.design.size import count_terms
+from frequentist.design.table import MANY_LEVELS, Table, rows_at_fault
+from frequentist.errors import DataError, DataWarning, listing, warn
 
 MOST_TERMS = 500
 MOST_CELLS = 500_000_000  # of the design matrix: 4 GB
+_LOST_POWER = re.compile(r"(?:^|[~+*:\s-])([^\W\d][\w.]*|`[^`]+`)\s*(?:\^|\*\*)\s*(\d+)")
+_SQUARES = (1e-200, 1e200)  # the sums of squares that leave room for products of columns
 _PROVIDED = {*TRANSFORMS, *dir(builtins)}
 
 
@@ -29,14 +31,32 @@ def _reason(error: Exception) -> str:
     return str(error).strip().splitlines()[0].rstrip(".") if str(error).strip() else type(error).__name__
 
 
+def _parse_fault(text: str, error: Exception) -> str:
+    if "|" in text:
+        return "it has no random effects. Leave them out, and name the subjects by `cluster`."
+    if re.search(r"[~+]\s*\.\s*([+-]|$)", text):
+        return 'a dot does not stand for the other columns here. Name them, as in "y ~ a + b".'
+    return f'{_reason(error)}. Write it as "y ~ a + b", with backticks around a name that has spaces.'
+
+
+def _refuse_lost_power(text: str) -> None:
+    """In a formula x^2 is x crossed with itself, which is x: a straight line where a curve was meant."""
+    outside_calls = re.sub(r"`[^`]*`", lambda name: re.sub(r"[*^(){}]", "_", name[0]), text)
+    while (shorter := re.sub(r"\([^()]*\)|\{[^{}]*\}", "#", outside_calls)) != outside_calls:
+        outside_calls = shorter
+    if match := _LOST_POWER.search(outside_calls):
+        raise DataError(
+            f"In the formula {text!r}, a power of {match[1]} means {match[1]} itself. For the square or a "
+            f"higher power, write I({match[1]}**{match[2]})."
+        )
+
+
 @lru_cache(maxsize=128)
 def _parse(text: str) -> Any:
     try:
         parsed = formulaic.Formula(text)
     except (FormulaicError, SyntaxError) as error:
-        raise DataError(
-            f'Cannot read the formula {text!r}: {_reason(error)}. Write it as "y ~ a + b".'
-        ) from None
+        raise DataError(f"Cannot read the formula {text!r}: {_parse_fault(text, error)}") from None
     sides = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
     if not all(isinstance(side, formulaic.SimpleFormula) for side in sides):
         raise DataError(
@@ -45,6 +65,7 @@ def _parse(text: str) -> Any:
         )
     if len(parsed.lhs) != 1 or len(parsed.rhs) == 0:
         raise DataError(f'The formula {text!r} needs one response and at least one term, as in "y ~ 1".')
+    _refuse_lost_power(text)
     return parsed
 
 
@@ -99,9 +120,15 @@ def _encode(side: Any, data: pd.DataFrame) -> tuple[Encoder, Floats]:
         encoder = Encoder(tuple(name or "Intercept" for name in plain), plain)
         return encoder, encoder.matrix(data)
     try:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("error", DataMismatchWarning)
             matrix = side.get_model_matrix(data, context={}, output="numpy", na_action="ignore")
         xt = np.array(np.asarray(matrix).T, dtype=float, order="C")
+    except DataMismatchWarning:  # formulaic would count those rows with the reference level
+        raise DataError(
+            f"In {str(side)!r}, the data have a level that `levels` leaves out. List every level, or remove "
+            "the rows of the others."
+        ) from None
     except (FormulaicError, TypeError, ValueError) as error:
         raise DataError(f"Cannot evaluate {str(side)!r}: {_reason(error)}. Check those columns.") from None
     return Encoder(tuple(matrix.model_spec.column_names), matrix.model_spec), xt
@@ -109,11 +136,19 @@ def _encode(side: Any, data: pd.DataFrame) -> tuple[Encoder, Floats]:
 
 def refuse_non_finite(xt: Floats, names: tuple[str, ...], labels: pd.Index) -> None:
     for name, values in zip(names, xt, strict=True):
+        with np.errstate(all="ignore"):
+            if _SQUARES[0] < values @ values < _SQUARES[1] or not values.any():
+                continue
         if not np.isfinite(values).all():
             raise DataError(
-                f"{name!r} is infinite or undefined in {rows_at_fault(labels, ~np.isfinite(values), values)}. "
+                f"{name!r} is infinite or undefined in "
+                f"{rows_at_fault(labels, ~np.isfinite(values), values)}. "
                 "Correct or remove those rows; a logarithm needs values above 0."
             )
+        raise DataError(
+            f"{name!r} is of the order of {np.abs(values).max():.0e}, beyond what can be computed "
+            "with. Change its unit."
+        )
 
 
 class Formula:
@@ -129,6 +164,11 @@ class Formula:
         self.outcomes = list(dict.fromkeys(name for each in left for name in _reads(each, table.names)))
         self.covariates = list(dict.fromkeys(name for each in right for name in _reads(each, table.names)))
         self.labelled = {name for name in map(_labelled, right) if name}  # factors, even if numeric
+        self._computed = any(each.eval_method.value == "python" for each in right)
+        if len(self.outcomes) == 1 and self.outcomes[0] in self.covariates:
+            raise DataError(
+                f"{self.outcomes[0]!r} is on both sides of {text!r}. Remove it from the right side."
+            )
 
     def use_columns(self, table: Table) -> None:
         for name in self.outcomes:
@@ -148,9 +188,12 @@ class Formula:
             if isinstance(column.dtype, pd.CategoricalDtype):
                 data[name] = column = column.cat.remove_unused_categories()
             elif types.is_numeric_dtype(column):
-                data[name] = column = column.astype(getattr(column.dtype, "numpy_dtype", column.dtype))
+                column = column.astype(getattr(column.dtype, "numpy_dtype", column.dtype))
+                whole = column.dtype.kind == "f" and (column.abs() < 2**53).all() and (column % 1 == 0).all()
+                data[name] = column = column.astype(np.int64) if whole else column  # a gap makes 2 into 2.0
             else:
                 data[name] = column = column.astype(object).map(str).astype(object)
+            _warn_of_twins(column, name)
             if column.nunique() == 1:
                 raise DataError(
                     f"Column {name!r} is constant ({column.iloc[0]}), so its effect is aliased with the "
@@ -166,21 +209,24 @@ class Formula:
     def encode(self, data: pd.DataFrame) -> tuple[Encoder, Floats]:
         """The encoder and the transposed design matrix, refused before it is built if it is too large."""
         side = _parse(self.text).rhs
-        levels = {name: data[name].nunique() for name in self.covariates if self.is_factor(name, data)}
-
-        def width(factor: Any) -> int:
-            return levels.get(_labelled(factor) or factor.expr, 2) - 1
-
-        _refuse_size(sum(math.prod(map(width, term.factors)) for term in side), len(data), levels)
+        least, levels = (len(side), {}) if _plain_columns(side, data) else count_terms(side, data)
+        _refuse_size(least, len(data), levels)
         encoder, xt = _encode(side, data)
         _refuse_size(len(xt), len(data), levels)
+        if encoder.terms.count("Intercept") > 1:
+            raise DataError(
+                "The column 'Intercept' has the name of the model's own. Leave it out, or rename it."
+            )
         return encoder, xt
 
     def encode_new(self, encoder: Encoder, fitted: pd.DataFrame, newdata: Any) -> Floats:
         """The covariates of new rows, (rows, terms), with NaN for a row that misses a value."""
         table = Table(newdata)
         for name in self.covariates:
-            (table.factor if self.is_factor(name, fitted) else table.numbers)(name, "needed to predict")
+            if self.is_factor(name, fitted):
+                table.factor(name, "needed to predict", known=fitted[name].unique())
+            else:
+                table.numbers(name, "needed to predict")
         data = table.frame()
         complete = data.notna().all(axis=1).to_numpy()
         data, labels = data[complete].reset_index(drop=True), table.labels[complete]
@@ -193,11 +239,40 @@ class Formula:
                 warnings.simplefilter("error", DataMismatchWarning)
                 try:
                     xt = encoder.matrix(data)
+                    pooled = self._computed and _pools_rows(encoder, fitted[self.covariates], data, xt)
                 except (DataMismatchWarning, FormulaicError, ValueError) as error:
                     raise DataError(f"Cannot predict for these rows: {_reason(error)}.") from None
             refuse_non_finite(xt, encoder.terms, labels)
+            if pooled:
+                raise DataError(
+                    f"Cannot predict for these rows: {pooled} would mean something else for them, "
+                    "as it is computed "
+                    "from all the rows together. Use center(x) or scale(x), which remember "
+                    "the fitted data, or "
+                    "write the number itself, as in I(x - 50)."
+                )
             x[complete] = xt.T
         return x
+
+
+def _pools_rows(encoder: Encoder, fitted: pd.DataFrame, new: pd.DataFrame, xt: Floats) -> str:
+    """The terms, such as I(x - x.mean()), whose value in a row depends on the other rows."""
+    apart = np.hstack([encoder.matrix(fitted), xt])
+    together = encoder.matrix(pd.concat([fitted, new], ignore_index=True))
+    differs = np.abs(together - apart).max(axis=1) > 1e-9 * np.abs(apart).max(axis=1)
+    return listing(repr(encoder.terms[k]) for k in np.flatnonzero(differs))
+
+
+def _warn_of_twins(column: pd.Series, name: str) -> None:
+    levels = pd.Series([str(level) for level in column.unique()], dtype=object)
+    twins = levels[levels.str.strip().str.lower().duplicated(keep=False)]
+    if len(twins):
+        warn(
+            f"Column {name!r} has the levels {listing(map(repr, sorted(twins, key=str.lower)))}, "
+            "which differ only "
+            "in case or spaces and count as different. If they are the same, spell them in one way.",
+            DataWarning,
+        )
 
 
 def _known_levels(column: pd.Series, fitted: pd.Series, name: str, labels: pd.Index) -> pd.Series:
@@ -215,9 +290,9 @@ def _known_levels(column: pd.Series, fitted: pd.Series, name: str, labels: pd.In
 
 def _refuse_size(terms: int, rows: int, levels: dict[str, int]) -> None:
     remedy = "Use fewer terms."
-    if levels and max(levels.values()) > 20:
+    if levels and max(levels.values()) > MANY_LEVELS:
         name = max(levels, key=lambda each: levels[each])
-        remedy = f"Column {name!r} has {levels[name]:,} levels: if it names subjects, give it as `cluster`."
+        remedy = f"{name!r} has {levels[name]:,} levels: if it names subjects, give it as `cluster`."
     if rows < terms:
         raise DataError(f"The formula has {terms:,} terms but the table only {rows:,} usable rows. {remedy}")
     if terms > MOST_TERMS or terms * rows > MOST_CELLS:

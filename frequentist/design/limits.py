@@ -54,7 +54,8 @@ def _one_side(design: Design, limit: Limit, sign: int, role: str) -> Floats:
         if len(np.unique(y[marked])) > 1 or beyond.any():
             found = listing(f"{value:g}" for value in np.unique(typed[marked]))
             warn(
-                f"Column {name!r} is marked at the {role} limits {found}, but that does not tell the limit of "
+                f"Column {name!r} is marked at the {role} limits {found}, but that does not "
+                "tell the limit of "
                 f"the unmarked rows. They are given the most extreme one, and {beyond.sum()} measured beyond "
                 f"it count as censored. Give `{role}` as a column with the limit of every row.",
                 DataWarning,

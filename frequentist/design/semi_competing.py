@@ -44,13 +44,16 @@ def ordered_times(design: Design, event: Flags, terminal_time: str) -> tuple[Flo
     if np.any(gap < 0):
         raise DataError(
             f"{name!r} is later than {terminal_time!r} in {rows_at_fault(design.labels, gap < 0, time)}, but "
-            "nothing can follow death or the end of follow-up. Correct those rows, or check that the two columns "
+            "nothing can follow death or the end of follow-up. Correct those rows, or check "
+            "that the two columns "
             "are not swapped and have the same unit."
         )
     if np.any(early := ~event & (gap > 0)):
         warn(
-            f"{name!r} ends before {terminal_time!r} with no event in {rows_at_fault(design.labels, early, time)}. "
-            f"The method has one end of follow-up for both, so these subjects count as free of the event until "
+            f"{name!r} ends before {terminal_time!r} with no event in "
+            f"{rows_at_fault(design.labels, early, time)}. "
+            "The method has one end of follow-up for both, so these subjects count as free "
+            "of the event until "
             f"{terminal_time!r}. If that is not known, censor both times at {name!r}.",
             DataWarning,
         )

@@ -7,12 +7,12 @@ import pandas as pd
 from pandas.api import types
 
 from frequentist.compiled import Floats
-from frequentist.design.expressions import parse_expression, variables
+from frequentist.design.expressions import parse_expression, quoted, variables
 from frequentist.design.table import Table, as_text
 from frequentist.errors import DataError, listing, suggest
 
 _WORDS = {"yes": 1.0, "true": 1.0, "1": 1.0, "1.0": 1.0, "no": 0.0, "false": 0.0, "0": 0.0, "0.0": 0.0}
-_EVENT_WORDS = ("dead", "death", "died", "deceased", "event", "failed", "failure", "relapse", "y", "t")
+_EVENT_WORDS = ("dead", "death", "died", "deceased", "event", "failed", "failure", "relapse", "yes", "y", "t")
 
 
 def use_status(table: Table, status: str, role: str) -> None:
@@ -36,10 +36,9 @@ def _from_column(table: Table, name: str, role: str) -> Floats:
         shown = [code if isinstance(code, str) else f"{code:g}" for code in codes]
         likely = next((code for code in shown if code.lower() in _EVENT_WORDS), shown[-1])
         likely = repr(likely) if isinstance(codes[0], str) else likely
-        variable = name if name.isidentifier() else f"`{name}`"
         raise DataError(
             f"Column {name!r} holds {listing(shown, 8)}, so it is not clear which rows count as {role}. "
-            f'Give a condition, such as {role}="{variable} == {likely}", or recode it as 0 and 1.'
+            f'Give a condition, such as {role}="{quoted(name)} == {likely}", or recode it as 0 and 1.'
         )
     table.columns.setdefault(name, values)
     return values.to_numpy()

@@ -1,6 +1,6 @@
 """The user's table: finding columns, reading them as numbers or labels, and dropping incomplete rows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,21 +8,25 @@ import pandas as pd
 from pandas.api import types
 
 from frequentist.compiled import Flags, Floats
+from frequentist.design.expressions import quoted
 from frequentist.errors import DataError, DataWarning, listing, suggest, warn
 
-_MISSING = ("", ".", "na", "n/a", "nan", "null", "#n/a")
+MANY_LEVELS = 20
+_MISSING = ("", ".", "na", "n/a", "nan", "null", "#n/a", "<na>")
+_MISSING_LABELS = (*_MISSING, *map(str.upper, _MISSING), "NaN")  # but "Na" is sodium
 _COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 
 
 def rows_at_fault(labels: pd.Index, faulty: Flags, values: Any = None) -> str:
     """The first rows at fault, by the table's own index, each with its value if values are given."""
     where = np.flatnonzero(faulty)
-    first = where[:6]
+    first = where[:5]
     shown = [str(label) for label in labels[first]]
     if values is not None:
         cells = np.asarray(values)[first].tolist()
         shown = [f"{label} ({cell!r})" for label, cell in zip(shown, cells, strict=True)]
-    return f"row {shown[0]}" if len(where) == 1 else f"{len(where)} rows: {listing(shown)}"
+    more = f" and {len(where) - len(first)} more" * (len(where) > len(first))
+    return f"row {shown[0]}" if len(where) == 1 else f"{len(where)} rows: {listing(shown)}{more}"
 
 
 def as_text(column: pd.Series) -> pd.Series:
@@ -34,8 +38,14 @@ def _to_pandas(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
     if hasattr(data, "to_pandas"):  # Polars and Arrow
-        return data.to_pandas()
-    if isinstance(data, Mapping):
+        return pd.DataFrame(data.to_pandas())
+    if isinstance(data, pd.Series) or (
+        isinstance(data, Mapping) and all(map(types.is_scalar, data.values()))
+    ):
+        return pd.DataFrame([dict(data)])  # one row
+    if isinstance(data, Mapping) or (
+        isinstance(data, list) and all(isinstance(row, Mapping) for row in data)
+    ):
         try:
             return pd.DataFrame(data)
         except ValueError as error:
@@ -64,7 +74,10 @@ class Table:
         if not isinstance(name, str):
             raise DataError(f"{role} must be the name of a column, in quotes; got {type(name).__name__}.")
         if name not in self.names:
-            raise DataError(f"The table has no column {name!r} ({role}). {suggest(name, self.names)}")
+            in_index = "It is in the index: use data.reset_index()." * (name in self._frame.index.names)
+            raise DataError(
+                f"The table has no column {name!r} ({role}). {in_index or suggest(name, self.names)}"
+            )
         column = self._frame[name]
         if isinstance(column, pd.DataFrame):
             raise DataError(f"The table has {column.shape[1]} columns named {name!r}. Rename or drop one.")
@@ -78,12 +91,21 @@ class Table:
             self.columns[name] = self.read_numbers(self.raw(name, role), name, "")
         return self.columns[name]
 
-    def factor(self, name: str, role: str) -> pd.Series:
-        """Use a column whose values are labels."""
+    def factor(self, name: str, role: str, known: Collection[Any] = ()) -> pd.Series:
+        """Use a column whose values are labels.
+
+        Text is trimmed, and "NA" and the like are missing unless they are `known` levels. The levels of a
+        categorical column were declared, so they stay as they are.
+        """
         if name not in self.columns:
             column = self.raw(name, role)
-            if not types.is_numeric_dtype(column):
+            if isinstance(column.dtype, pd.CategoricalDtype):
                 column = column.mask(as_text(column) == "")
+            elif not types.is_numeric_dtype(column):
+                text = as_text(column)
+                missing = text.isin(_MISSING_LABELS) & ~text.isin([str(level) for level in known])
+                textual = types.infer_dtype(column).startswith(("string", "mixed", "unknown"))
+                column = (text if textual else column).mask(missing)
             self.columns[name] = column
         return self.columns[name]
 
@@ -100,7 +122,7 @@ class Table:
         """Use a column as numbers if it is numeric or mostly looks so, and as labels otherwise."""
         column = self.raw(name, role)
         if isinstance(column.dtype, pd.CategoricalDtype):
-            return self.factor(name, role)
+            return self._unasked_factor(name, role)
         if types.is_object_dtype(column) or types.is_string_dtype(column):
             column = column.infer_objects()
             text = as_text(column)
@@ -108,9 +130,26 @@ class Table:
             number_like = text.str.fullmatch(r"[<>≤≥]?=?\s*[-+−]?[\d.,' ]*\d[.,]?([eE][-+]?\d+)?\s*%?")
             typed = types.infer_dtype(column) in ("boolean", "date", "datetime", "datetime64", "timedelta")
             if not typed and 2 * number_like.sum() < len(text):
-                return self.factor(name, role)
-        self.columns[name] = self.read_numbers(column, name, f" If it holds categories, write C({name}).")
+                return self._unasked_factor(name, role)
+        self.columns[name] = self.read_numbers(
+            column, name, f" If it holds categories, write C({quoted(name)})."
+        )
         return self.columns[name]
+
+    def _unasked_factor(self, name: str, role: str) -> pd.Series:
+        """Labels that the formula did not call so. Many with digits are likelier numbers, dates or ids."""
+        column = self.factor(name, role)
+        levels = pd.Series([str(level) for level in column.dropna().unique()], dtype=object)
+        numerals = levels[levels.str.contains(r"\d")]
+        if len(numerals) > MANY_LEVELS:
+            raise DataError(
+                f"Column {name!r} is not numeric, and has {len(levels):,} levels such as "
+                f"{listing(map(repr, numerals[:3]))}. If it holds measurements or dates, make it "
+                "plain numbers, with no "
+                "units. If it names subjects, give it as `cluster`. If it holds categories, write "
+                f"C({quoted(name)})."
+            )
+        return column
 
     def read_numbers(self, column: pd.Series, name: str, remedy: str) -> pd.Series:
         """The column as plain NumPy numbers, with NaN for a missing cell."""

@@ -1,7 +1,9 @@
 """Linear combinations of terms, written as text such as "a - 2 * b"."""
 
+import numbers
 import re
 from collections.abc import Mapping, Sequence
+from decimal import Decimal
 
 import numpy as np
 from formulaic.errors import FormulaicError
@@ -17,7 +19,9 @@ def contrast_weights(contrast: str | Mapping[str, float], terms: Sequence[str]) 
     if isinstance(contrast, Mapping):
         weights = np.zeros(len(terms))
         for term, weight in contrast.items():
-            weights[term_index(term, terms)] = weight
+            if not isinstance(weight, numbers.Real):
+                raise DataError(f"The weight of {term!r} must be a number; got {weight!r}.")
+            weights[term_index(term, terms)] += weight
     else:
         weights = _parse(str(contrast), terms)
     if not (np.isfinite(weights).all() and weights.any()):
@@ -32,8 +36,12 @@ def _parse(text: str, terms: Sequence[str]) -> Floats:
     plain = re.sub(
         rf"(?<![\w.:\[])`?({names})`?(?![\w.:\[(])", lambda match: f" _{term_index(match[1], terms)}_ ", text
     )
-    for word in re.findall(r"(?<![\d.])[^\W\d][^\s+\-*/]*", re.sub(r"_\d+_", " ", plain)):
-        term_index(word, terms)
+    plain = re.sub(r"(?<![\w.])\d*\.?\d+[eE][-+]?\d{1,3}", lambda match: f"{Decimal(match[0]):f}", plain)
+    plain = re.sub(
+        r"(?<![\w.])(?!_\d+_)[^\W\d](?:\[[^\]]*\]|\([^)]*\)|[^\s+\-−*/()=])*",
+        lambda match: f" _{term_index(match[0], terms)}_ ",
+        plain,
+    ).replace("−", "-")
     try:
         parsed = LinearConstraints.from_spec(plain, [f"_{k}_" for k in range(len(terms))])
     except (FormulaicError, KeyError, RuntimeError, ZeroDivisionError):
