@@ -101,6 +101,14 @@ class Comparison(Printable, Mapping[str, Result]):
         warning = self[name]._caveat
         return f"{name} ({warning})" if warning and warning not in name.lower() else name
 
+    def _describe_model(self, name: str) -> str:
+        """Without its Kendall's tau if the name gives that, so that a sweep has one line for its model."""
+        model: Any = self[name].model
+        kendall = getattr(model, "kendall", None)
+        return repr(
+            model.with_kendall(None) if kendall is not None and name.endswith(Sweep.label(kendall)) else model
+        )
+
     def _parts(self) -> tuple[list[str], pd.DataFrame, list[str]]:
         columns = {}
         for name, result in self.items():
@@ -110,7 +118,7 @@ class Comparison(Printable, Mapping[str, Result]):
         heading = [
             f"{name}: {result.method}; {100 * result.level:g}% intervals" for name, result in self.items()
         ]
-        models = list(dict.fromkeys(repr(result.model) for result in self.values()))
+        models = list(dict.fromkeys(self._describe_model(name) for name in self))
         notes = [f"{name}: {note}" for name, result in self.items() for note in result._notes()]
         return models + heading, wide, notes
 

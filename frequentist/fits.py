@@ -88,12 +88,16 @@ class Fit(Result):
         return _one_row(term, low, high, row, failed)
 
     def bands(self) -> pd.DataFrame:
-        """Simultaneous bands, `tau, term, estimate, lower, upper`: each holds a term at all identified taus."""
+        """Simultaneous bands, `tau, term, estimate, lower, upper`: each holds a term at all identified taus.
+
+        They are never narrower than the intervals of `summary`.
+        """
         values, known = self._of_terms.copy(), self._identified
         for k, term in enumerate(self.terms):
             estimate, paths, _ = self._paths(term, known, quiet=k > 0)
             half = across_quantiles.simultaneous_half_widths(estimate, paths, self.level)
-            values[2, known, k], values[3, known, k] = estimate - half, estimate + half
+            values[2, known, k] = np.fmin(values[2, known, k], estimate - half)
+            values[3, known, k] = np.fmax(values[3, known, k], estimate + half)
         return self._tidy(values, self.terms)[["tau", "term", "estimate", "lower", "upper"]]
 
     def plot(self, terms: Any = None, *, ax: Any = None, simultaneous: bool = False) -> "Figure":
@@ -110,7 +114,7 @@ class Fit(Result):
         return self._uncertainty
 
     def _paths(self, term: str, used: Any, quiet: bool = False) -> tuple[Floats, Floats, int]:
-        """A term's estimates at the `used` taus, its resampled paths that reach all of them, and how many fail."""
+        """A term's estimates at the `used` taus, the resampled paths that reach them all, and the failures."""
         direction = self.model.design.unwhiten[[term_index(term, self.terms)]]
         paths = combine(self._draws().values[:, used], direction)[..., 0]
         if not (used.any() and self._identified[used].all()):

@@ -117,7 +117,7 @@ class Result(Printable):
     def plot_fit(self, x: str, *, by: str | None = None, ax: Any = None) -> "Figure":
         """Draw the fitted quantile curves over the data, against column `x`, with censored points marked.
 
-        There is one panel for each level of `by`. Other covariates are held at their median or commonest value.
+        There is one panel for each level of `by`. Other covariates are held at their median or mode.
         """
         from frequentist.plots.quantiles import plot_fit
 

@@ -1,6 +1,6 @@
 """Estimates against tau, with their intervals, for one result or several."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,27 +8,31 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from frequentist.compiled import Floats
 from frequentist.design.arguments import term_index
-from frequentist.plots.style import GREY, add_legend, panels, plain, series_style
+from frequentist.plots.style import GREY, add_legend, panels, series_style, set_title
 
 _MOST_BARS = 6  # taus up to which intervals are bars; beyond, they are bands
+_CLOSEST_TICKS = 0.12  # of the axis, for a label at every tau
 
 
-def draw_series(axis: Axes, tables: Mapping[str, pd.DataFrame]) -> dict[str, Any]:
-    """Draw tables of `tau, estimate, lower, upper` on one axis, and return the legend's handles."""
+def extent(tables: Iterable[pd.DataFrame]) -> Floats:
+    """Every finite estimate and end of an interval."""
+    values = np.concatenate([table[["estimate", "lower", "upper"]].to_numpy().ravel() for table in tables])
+    return values[np.isfinite(values)]
+
+
+def draw_series(axis: Axes, tables: Mapping[str, pd.DataFrame], shown: Floats) -> dict[str, Any]:
+    """Draw tables of `tau, estimate, lower, upper` on an axis that spans `shown`; return the handles."""
     taus = np.unique(np.concatenate([table["tau"] for table in tables.values()]))
     bars = len(taus) <= _MOST_BARS
     gap = min(np.diff(taus).min(), 0.2) if len(taus) > 1 else 0.1
-    values = np.concatenate(
-        [table[["estimate", "lower", "upper"]].to_numpy().ravel() for table in tables.values()]
-    )
-    finite = values[np.isfinite(values)]
-    low, high = (finite.min(), finite.max()) if len(finite) else (0.0, 1.0)
+    low, high = (shown.min(), shown.max()) if len(shown) else (0.0, 0.0)
     margin = 0.08 * (high - low or abs(high) or 1.0)
     handles = {}
     for index, (label, table) in enumerate(tables.items()):
         style = series_style(index)
-        x = table["tau"] + bars * min(0.12, 0.5 / len(tables)) * gap * (index - (len(tables) - 1) / 2)
+        x = table["tau"] + bars * min(0.1, 0.3 / len(tables)) * gap * (index - (len(tables) - 1) / 2)
         # An infinite end runs off the panel.
         lower, upper = (table[end].clip(low - 2 * margin, high + 2 * margin) for end in ("lower", "upper"))
         if bars:
@@ -47,11 +51,12 @@ def draw_series(axis: Axes, tables: Mapping[str, pd.DataFrame]) -> dict[str, Any
             missing, np.full(len(missing), 0.03), "x", color=GREY, transform=axis.get_xaxis_transform()
         )
         handles["not identified"] = marks[0]
-    if bars:
+    if bars and gap > _CLOSEST_TICKS * np.ptp(taus):
         axis.set_xticks(taus, [f"{tau:g}" for tau in taus])
+    room = max(0.5 * gap, 0.04 * np.ptp(taus))
     axis.set(
         xlabel="quantile level τ",
-        xlim=(taus[0] - 0.5 * gap, taus[-1] + 0.5 * gap),
+        xlim=(taus[0] - room, taus[-1] + room),
         ylim=(low - margin, high + margin),
     )
     return handles
@@ -68,16 +73,16 @@ def plot_coefficients(
     figure, axes = panels(len(chosen), ax)
     handles: dict[str, Any] = {}
     for axis, term in zip(axes, chosen, strict=True):
-        handles |= draw_series(axis, {label: table[table["term"] == term] for label, table in tables.items()})
-        if bands is not None:
-            band = bands[bands["term"] == term]
-            edges = axis.plot(band["tau"], band[["lower", "upper"]], ":", color=series_style(0)["color"])
-            handles["simultaneous band"] = edges[0]
-            low, high = axis.get_ylim()
-            pad = 0.04 * (high - low)
-            axis.set_ylim(min(low, band["lower"].min() - pad), max(high, band["upper"].max() + pad))
+        series = {label: table[table["term"] == term] for label, table in tables.items()}
+        band = [] if bands is None else [bands[bands["term"] == term]]
+        shown = extent([*series.values(), *band])
+        handles |= draw_series(axis, series, shown if term == "Intercept" else np.append(shown, 0.0))
+        for edges in band:
+            handles["simultaneous band"] = axis.plot(
+                edges["tau"], edges[["lower", "upper"]], "_:", color=series_style(0)["color"]
+            )[0]
         axis.axhline(0, color=GREY, linewidth=0.8, zorder=1)
-        axis.set_title(plain(term), fontsize=10)
+        set_title(axis, term)
         axis.set_ylabel("coefficient")
     add_legend(figure, axes, handles, ax is None)
     return figure

@@ -5,16 +5,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from frequentist.design.table import Table
 from frequentist.display import format_number
-from frequentist.errors import DataError, suggest
-from frequentist.plots.coefficients import draw_series
-from frequentist.plots.style import GREY, add_legend, panels, plain, series_style
+from frequentist.errors import DataError, listing, suggest
+from frequentist.plots.coefficients import draw_series, extent
+from frequentist.plots.style import GREY, add_legend, panels, plain, series_style, set_title
 from frequentist.results import Result
 
 _MOST_PANELS = 16
+_MOST_NAMED = 6  # curves in a legend; more are shaded by tau, and only some are named
 _MARKS = {
     0: ("observed", "."),
     1: ("censored: true value above", "^"),
@@ -38,13 +42,37 @@ def plot_profiles(results: Mapping[str, Result], newdata: Any, ax: Any) -> Figur
     _check_panels(len(table.labels), "newdata")
     predictions = {label: result.predict(newdata) for label, result in results.items()}
     figure, axes = panels(len(table.labels), ax)
+    shown = extent(predictions.values())  # one scale, so that the profiles can be compared
     for row, axis in enumerate(axes):
-        handles = draw_series(axis, {label: each[each["row"] == row] for label, each in predictions.items()})
+        handles = draw_series(
+            axis, {label: each[each["row"] == row] for label, each in predictions.items()}, shown
+        )
         settings = [_setting(name, table.raw(name, "in the formula")[row]) for name in formula.covariates]
-        axis.set_title(plain(", ".join(settings)), fontsize=10)
+        set_title(axis, ", ".join(settings))
         axis.set_ylabel(plain(f"quantile of {formula.response}"))
     add_legend(figure, axes, handles, ax is None)
     return figure
+
+
+def _draw_quantiles(axis: Axes, places: Any, curves: pd.DataFrame, discrete: bool) -> dict[str, Any]:
+    """Draw a curve for each identified tau, and return the legend's handles."""
+    known = dict(iter(curves.dropna(subset="estimate").groupby("tau")))
+    named = np.linspace(0, len(known) - 1, _MOST_NAMED - 1).round()
+    handles = {}
+    for index, (tau, curve) in enumerate(known.items()):
+        style = series_style(index) | {"linewidth": 1.8}
+        if len(known) > _MOST_NAMED:
+            style = {
+                "color": colormaps["viridis"](0.9 * index / (len(known) - 1)),
+                "marker": "o",
+                "linewidth": 1.2,
+            }
+        line = axis.plot(places, curve["estimate"], **style | ({} if discrete else {"marker": None}))[0]
+        if len(known) <= _MOST_NAMED or index in named:
+            handles[f"τ = {tau:g}"] = line
+    if missing := [f"{tau:g}" for tau in curves["tau"].unique() if tau not in known]:
+        handles[f"not identified: τ = {listing(missing, 2)}"] = Line2D([], [], linestyle="none")
+    return handles
 
 
 def plot_fit(result: Result, x: str, by: str | None, ax: Any) -> Figure:
@@ -80,13 +108,12 @@ def plot_fit(result: Result, x: str, by: str | None, ax: Any) -> Figure:
                 look = {"color": GREY, "markersize": 4, "alpha": 0.6, "fillstyle": "none" if code else "full"}
                 handles[label] = axis.plot(position[kind], y[kind], marker, **look)[0]
         curves = result.predict(pd.DataFrame(typical | ({} if by is None else {by: level}) | {x: grid}))
-        for index, (tau, curve) in enumerate(curves.dropna(subset="estimate").groupby("tau")):
-            style = series_style(index) | ({} if discrete else {"marker": None})
-            handles[f"τ = {tau:g}"] = axis.plot(places, curve["estimate"], linewidth=1.8, **style)[0]
+        handles |= _draw_quantiles(axis, places, curves, discrete)
         if model.design.link.name == "log":
             axis.set_yscale("log")
+            axis.yaxis.set_major_formatter("{x:g}")
         held = [_setting(name, value) for name, value in typical.items() if name not in (x, by)]
-        axis.set_title(plain(", ".join(([] if by is None else [_setting(by, level)]) + held)), fontsize=10)
+        set_title(axis, ", ".join(([] if by is None else [_setting(by, level)]) + held))
         axis.set(xlabel=plain(x), ylabel=plain(formula.response))
     add_legend(figure, axes, handles, ax is None)
     return figure

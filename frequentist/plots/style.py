@@ -1,6 +1,7 @@
 """The look of every figure: a palette safe for colour-blind readers, and panels."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -32,15 +33,21 @@ def plain(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
+def set_title(axis: Axes, text: str) -> None:
+    """A panel's title, broken into lines that fit its width."""
+    inches = axis.get_position().width * axis.figure.bbox.width / axis.figure.dpi
+    axis.set_title(plain(textwrap.fill(text, max(20, int(14 * inches)))), fontsize=10)
+
+
 def panels(
     count: int, ax: Any = None, *, size: tuple[float, float] = (3.5, 3.0), **shared: Any
 ) -> tuple[Figure, list[Axes]]:
-    """`count` axes and their figure: the caller's `ax`, or a new grid with panels of this `size` in inches."""
+    """`count` axes and their figure: the caller's `ax`, or a new grid of panels of this `size` in inches."""
     if ax is not None:
         axes = list(np.ravel(ax))
         if len(axes) < count:
             raise DataError(
-                f"This figure has {count} panels, but `ax` holds {len(axes)}. Give more, or choose fewer terms."
+                f"This figure has {count} panels, but `ax` holds {len(axes)}. Give more, or draw fewer."
             )
         return axes[0].figure, axes[:count]
     columns = count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4
@@ -60,11 +67,14 @@ def panels(
 
 def add_legend(figure: Figure, axes: Sequence[Axes], handles: dict[str, Any], own: bool) -> None:
     """One legend under a figure of our `own`, or inside the first of the caller's axes."""
-    labels = [plain(label) for label in handles]
     if own:
-        columns = max(1, min(len(labels), int(figure.get_figwidth() / (0.075 * max(map(len, labels)) + 0.6))))
+        widths = [0.07 * len(label) + 0.65 for label in handles]  # inches
+        room = figure.get_figwidth()
+        columns = len(widths) if sum(widths) <= room else max(1, int(room / max(widths)))
+        labels = [plain(textwrap.fill(label, int(room / 0.08))) for label in handles]
         figure.legend(
             handles.values(), labels, loc="outside lower center", ncols=columns, frameon=False, fontsize=9
         )
     else:
-        axes[0].legend(handles.values(), labels, frameon=False, fontsize=8)
+        labels = [plain(textwrap.fill(label, 28)) for label in handles]
+        axes[0].legend(handles.values(), labels, edgecolor="none", fontsize=8)
