@@ -114,7 +114,7 @@ class Fit(Result):
         return self._uncertainty
 
     def _paths(self, term: str, used: Any, quiet: bool = False) -> tuple[Floats, Floats, int]:
-        """A term's estimates at the `used` taus, the resampled paths that reach them all, and the failures."""
+        """A term's estimates at the `used` taus, the paths that reach them all, and how many do not."""
         direction = self.model.design.unwhiten[[term_index(term, self.terms)]]
         paths = combine(self._draws().values[:, used], direction)[..., 0]
         if not (used.any() and self._identified[used].all()):

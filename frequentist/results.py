@@ -52,7 +52,7 @@ class Result(Printable):
     @property
     def coef(self) -> pd.DataFrame:
         """The estimates, on the link's scale: a row for each tau and a column for each term."""
-        return self._wide(combine(self._theta, self.model.design.unwhiten))
+        return self._wide(np.array([combine(each, self.model.design.unwhiten) for each in self._theta]))
 
     @property
     def se(self) -> pd.DataFrame:

@@ -5,6 +5,7 @@ and origins of the columns. So are tolerances, starts, norms and default priors 
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -37,7 +38,7 @@ def whiten(xt: Floats, terms: Sequence[str]) -> Floats:
     gram = xt @ xt.T
     lengths = np.sqrt(np.diag(gram))
     try:
-        factor = np.linalg.cholesky(gram).T
+        factor: Any = np.linalg.cholesky(gram).T
         accurate = bool(np.all(np.diag(factor) > _WELL_CONDITIONED * lengths))
     except np.linalg.LinAlgError:
         accurate = False

@@ -60,14 +60,16 @@ def _draw_quantiles(axis: Axes, places: Any, curves: pd.DataFrame, discrete: boo
     named = np.linspace(0, len(known) - 1, _MOST_NAMED - 1).round()
     handles = {}
     for index, (tau, curve) in enumerate(known.items()):
-        style = series_style(index) | {"linewidth": 1.8}
+        style: dict[str, Any] = series_style(index) | {"linewidth": 1.8}
         if len(known) > _MOST_NAMED:
             style = {
                 "color": colormaps["viridis"](0.9 * index / (len(known) - 1)),
                 "marker": "o",
                 "linewidth": 1.2,
             }
-        line = axis.plot(places, curve["estimate"], **style | ({} if discrete else {"marker": None}))[0]
+        if not discrete:
+            style["marker"] = None
+        line = axis.plot(places, curve["estimate"], **style)[0]
         if len(known) <= _MOST_NAMED or index in named:
             handles[f"τ = {tau:g}"] = line
     if missing := [f"{tau:g}" for tau in curves["tau"].unique() if tau not in known]:
@@ -105,7 +107,12 @@ def plot_fit(result: Result, x: str, by: str | None, ax: Any) -> Figure:
         y, side = model._recorded()[rows.index], model._censored()[rows.index]
         for code, (label, marker) in _MARKS.items():
             if np.any(kind := side == code):
-                look = {"color": GREY, "markersize": 4, "alpha": 0.6, "fillstyle": "none" if code else "full"}
+                look: dict[str, Any] = {
+                    "color": GREY,
+                    "markersize": 4,
+                    "alpha": 0.6,
+                    "fillstyle": "none" if code else "full",
+                }
                 handles[label] = axis.plot(position[kind], y[kind], marker, **look)[0]
         curves = result.predict(pd.DataFrame(typical | ({} if by is None else {by: level}) | {x: grid}))
         handles |= _draw_quantiles(axis, places, curves, discrete)

@@ -1,0 +1,99 @@
+"""Mistakes in formulas and arguments."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import bqr
+from bqr import DataError, DataWarning
+
+
+def test_a_misspelt_column(build, table):
+    with pytest.raises(DataError, match="Did you mean 'arm'"):
+        build(table, "y ~ x + Arms")
+    role = "cluster" if build.name in ("Longitudinal", "DetectionLimit") else "event"
+    with pytest.raises(DataError, match=rf"\({role}\). Did you mean 'event'"):
+        build(table, **{role: "evnt"})
+
+
+def test_a_column_in_the_index(build, table):
+    with pytest.raises(DataError, match="reset_index"):
+        build(table.set_index("x"))
+
+
+def test_a_misspelt_option(build, table, estimate):
+    with pytest.raises(DataError, match="Did you mean 'formula'"):
+        build(table, formla="y ~ x")
+    with pytest.raises(DataError, match="Did you mean 'n_resamples'"):
+        estimate(build(table), nresamples=50)
+
+
+def test_a_misspelt_choice(build, table):
+    with pytest.raises(DataError, match="Did you mean 'bootstrap'"):
+        build(table).fit(inference="boostrap")
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("y ~ a + b", "'b' is a linear combination of 'Intercept', 'a'"),
+        ("y ~ x + twin", "'twin' is a linear combination of 'x'"),
+        ("y ~ x + three", "'three' is a linear combination of 'Intercept'"),
+        ("y ~ x + site", "'site' is constant"),
+        ("y ~ x + x^2", "write I(x**2)"),
+        ("y ~ arm + x**3", "write I(x**3)"),
+        ("y ~ x + np.log(y)", "'y' is on both sides"),
+        ("y ~ x + (1 | id)", "`cluster`"),
+        ("y ~ .", "Name them"),
+        ("Surv(y, event) ~ x", "Put the time alone on the left"),
+        ("y ~ factor(arm)", "C(column)"),
+        ("y ~ np.exp(alk.phos)", "`alk.phos`"),
+        ("y ~ C(arm, levels=['a', 'c'])", "List every level"),
+        ("y ~ Intercept", "rename it"),
+    ],
+)
+def test_formulas_that_would_mislead(build, table, formula, message):
+    table = table.assign(
+        a=table["arm"] == "a", b=table["arm"] == "b", twin=2 * table["x"], three=3, site="Oslo"
+    )
+    table["alk.phos"] = table["Intercept"] = table["x"]
+    with pytest.raises(DataError, match=re.escape(message)):
+        build(table, formula)
+
+
+def test_powers_that_mean_something(table):
+    table["kg/m^2"] = table["x"] ** 3
+    model = bqr.Longitudinal("y ~ (x + arm)**2 + I(x**2) + `kg/m^2`", table)
+    assert set(model.design.terms) == {"Intercept", "x", "arm[T.b]", "x:arm[T.b]", "I(x ** 2)", "kg/m^2"}
+
+
+def test_a_logarithm_under_the_log_link(table):
+    with pytest.warns(DataWarning, match="the log link takes another"):
+        bqr.ClusteredSurvival("np.log(y + 1) ~ x", table, event="event")
+
+
+@pytest.mark.parametrize("tau", [0, 1, 50, np.nan, [0.5, 1.5], [], "median"])
+def test_impossible_taus(build, table, estimate, tau):
+    with pytest.raises(DataError, match=r"write 0\.5" if tau == 50 else "tau must"):
+        estimate(build(table), tau)
+
+
+@pytest.mark.parametrize(
+    ("family", "kendall", "shown"), [("clayton", -0.2, "0 to"), ("gumbel", 1, "0 to"), ("frank", -1, "-0.9")]
+)
+def test_kendall_out_of_range(copula, table, family, kendall, shown):
+    message = f"The {family} copula takes Kendall's tau from {shown}"
+    with pytest.raises(DataError, match=message):
+        copula(table, copula=family, kendall=kendall)
+    with pytest.raises(DataError, match=message):
+        copula(table, copula=family).sweep(0.4, kendall=[0.2, kendall])
+    with pytest.raises(DataError, match=message):
+        bqr.sample(copula(table, copula=family), kendall_prior=stats.norm(0.3, 0.5))
+
+
+def test_taus_are_sorted_and_distinct(build, table):
+    fit = build(table).fit(pd.Series([0.4, 0.1 + 0.2, 0.3]), inference=None)
+    assert fit.tau.tolist() == [0.3, 0.4]
