@@ -53,7 +53,7 @@ class Analysis:
         return (self.sample or {}).get("kendall_prior")
 
     def _swept(self) -> dict[str, Model]:
-        """The model at each value of the sweep. A prior supplies the values if the model cannot do without."""
+        """The model at each value of the sweep. A prior supplies the values if the model needs some."""
         model, values = self.model, self.kendall
         if not isinstance(model, CopulaModel):
             return {}
@@ -69,13 +69,14 @@ class Analysis:
         return bqr.sample(model, **self.shared, **(self.sample or {}))
 
     def _rehearse(self) -> None:
-        """`fit` and `sample` each check their arguments as they start. This brings both checks before the work."""
+        """Have `fit` check its arguments now, so that a mistake does not surface only after the sampling."""
         model = self.model
         if isinstance(model, CopulaModel) and model.kendall is None and (self.kendall or self._prior):
             model, *_ = [model.with_kendall(value) for value in self.kendall or [0]]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            model.fit(**self.shared | {"n_resamples": 2, "progress": False}, **self.fit)
+            brief: dict[str, Any] = self.shared | {"n_resamples": 2, "progress": False}
+            model.fit(**brief, **self.fit)
 
 
 def make_report(results: dict[str, Result]) -> Report:
@@ -83,7 +84,9 @@ def make_report(results: dict[str, Result]) -> Report:
     fits = {name: result for name, result in results.items() if isinstance(result, bqr.Fit)}
     whole: Any = next(iter(results.values())) if len(results) == 1 else Comparison(results)
     estimates = whole.summary()
-    kendalls = {name: getattr(result.model, "kendall", None) for name, result in results.items()}
+    kendalls: dict[str, Any] = {
+        name: getattr(result.model, "kendall", None) for name, result in results.items()
+    }
     if len(results) > 1 and any(value is not None for value in kendalls.values()):
         estimates.insert(1, "kendall", estimates["method"].map(kendalls).astype(float))
     diagnostics = pd.concat({name: result.diagnostics for name, result in results.items()}, names=["method"])
@@ -111,8 +114,8 @@ def _add_agreement(report: Report, table: pd.DataFrame) -> None:
     compared = table[table["disagree"] | table["se_ratio"].notna()]
     apart = compared[compared["disagree"]].drop(columns="disagree")
     report.paragraphs.append(
-        f"The paradigms agree on {len(compared) - len(apart)} of {len(compared)} estimates: within one standard "
-        "error, with spreads within a factor of 1.5."
+        f"The paradigms agree on {len(compared) - len(apart)} of {len(compared)} estimates: within one "
+        "standard error, with spreads within a factor of 1.5."
         + (f" The others:\n{format_table(apart)}" if len(apart) else "")
     )
 
@@ -128,7 +131,7 @@ def _add_sensitivity(report: Report, posterior: Any, sweep: Sweep | None) -> Non
     }
     both = tipping.merge(shares.drop(columns="sampling")).sort_values("tau", kind="stable")
     report.paragraphs.append(
-        "Where an interval changes with Kendall's tau, and the share of the variance owed to not knowing it:\n"
+        "Where an interval changes with Kendall's tau, and the share of variance owed to not knowing it:\n"
         + format_table(both.rename(columns={"dependence": "share"}))
     )
     if posterior.diagnostics["identified"].any():

@@ -32,7 +32,7 @@ def _ears(data: pd.DataFrame, settings: _Settings) -> Report:
 
 
 def _retinopathy(data: pd.DataFrame, settings: _Settings) -> Report:
-    """By what factor does laser treatment delay the loss of vision? Effects are on the log scale."""
+    """By what factor does laser treatment delay the loss of vision? Effects are in log time."""
     model = bqr.ClusteredSurvival("futime ~ trt", data, event="status", cluster="id")
     report = _both(model, [0.1, 0.15, 0.2, 0.25], settings)[1]
     report.figures["curves"] = partial(model.plot_curves, "trt")
@@ -53,7 +53,7 @@ def _orthodont(data: pd.DataFrame, settings: _Settings) -> Report:
 
 
 def _uti(data: pd.DataFrame, settings: _Settings) -> Report:
-    """How does the viral load rise once treatment stops? All rows get the higher lower limit, 400 copies/ml."""
+    """How does the viral load rise once treatment stops? Values under 400 copies/ml count as censored."""
     model = bqr.DetectionLimit(
         "np.log10(rna) ~ I(month > 0) + month",
         data,
@@ -67,18 +67,18 @@ def _uti(data: pd.DataFrame, settings: _Settings) -> Report:
 
 
 def _bmt(data: pd.DataFrame, settings: _Settings) -> Report:
-    """How soon would each disease group relapse, if death did not come first? Effects are on the log scale."""
+    """How soon would each disease group relapse, if death did not come first? Effects are in log time."""
     data["disease"] = pd.Categorical.from_codes(data["group"] - 1, ["ALL", "AML low risk", "AML high risk"])
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'t2' ends before 't1'")  # one patient, as the data's notes say
         model = bqr.SemiCompeting("t2 ~ disease", data, event="d2", terminal_time="t1", terminal_event="d1")
-    fit, report = _both(model, [0.1, 0.15, 0.2, 0.25, 0.3], settings)
+    fit, report = _both(model, [0.1, 0.2, 0.3], settings)
     report.figures["curves"] = partial(model.plot_curves, "disease", [0, round(fit.kendall.mean(), 2)])
     return report
 
 
 def _colon(data: pd.DataFrame, settings: _Settings) -> Report:
-    """By what factor does each therapy delay recurrence, which death can censor? Effects are on the log scale."""
+    """By what factor does each therapy delay recurrence, which death can censor? Effects are in log time."""
     data["rx"] = pd.Categorical(data["rx"], ["Obs", "Lev", "Lev+5FU"])
     model = bqr.SemiCompeting(
         "rtime ~ rx", data, event="recur", terminal_time="dtime", terminal_event="death"
@@ -91,8 +91,8 @@ def _pbc(data: pd.DataFrame, settings: _Settings) -> Report:
     model = bqr.DependentCensoring(
         "time ~ I(age / 10) + np.log(bili)", data, event="status == 2", dependent="status == 1"
     )
-    shared = {"tau": [0.1, 0.2, 0.3, 0.4], "n_resamples": 200, **settings}
-    prior = {"kendall_prior": bqr.kendall_between(0.2, 0.6), "kendall_nodes": 6}
+    shared = {"tau": [0.2, 0.3, 0.4, 0.5], "n_resamples": 100, **settings}
+    prior = {"kendall_prior": bqr.kendall_between(0.2, 0.6), "kendall_nodes": 5}
     results = Analysis(model, shared, sample=prior, kendall=[0, 0.3, 0.6]).run()
     report, profiles = make_report(results), pd.DataFrame({"age": [50, 50], "bili": [1, 5]})
     report.figures["quantiles"] = partial(bqr.Comparison(results).plot_quantiles, profiles)
@@ -124,10 +124,10 @@ _EXAMPLES: dict[str, Callable[[pd.DataFrame, _Settings], Report]] = {
 def example(name: str, out: Path, format: str, **settings: Any) -> None:
     if name not in _EXAMPLES:
         raise bqr.DataError(f"There is no example {name!r}. {suggest(name, _EXAMPLES)}")
-    settings["seed"] = check_seed(settings["seed"])
+    check_seed(settings["seed"])
     prepare_folder(out)
     study, analyse = bqr.datasets.describe(name), _EXAMPLES[name]
-    click.echo("Fitting and sampling. The first run also compiles, which takes a minute or two.", err=True)
+    click.echo("Fitting and sampling. The very first run also compiles, for a minute or two.", err=True)
     report = analyse(bqr.datasets.load(name), settings)
-    report.paragraphs.insert(0, f"{study.title}. {study.credit}.\n{analyse.__doc__}")
+    report.paragraphs.insert(0, f"{study.title}.\n{analyse.__doc__}")
     report.deliver(format, out, f"{name}-", tables=False)

@@ -134,11 +134,12 @@ class _ModelCommand(click.Command):
             short_help=kind.purpose,
             epilog=f"\b\nExample:\n  {_example(name)}",
             no_args_is_help=True,
+            context_settings={"allow_extra_args": True},  # to explain them
         )
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         try:
-            return super().parse_args(ctx, join_numbers(args))
+            extra = super().parse_args(ctx, join_numbers(args))
         except click.NoSuchOption as error:
             owners = [
                 name
@@ -150,6 +151,11 @@ class _ModelCommand(click.Command):
             raise click.UsageError(
                 f"{error.option_name} is for {listing(owners)}, not {self.name}."
             ) from None
+        if extra:
+            raise click.UsageError(
+                f"{' '.join(extra)!r} is left over. Put a formula or a condition between quotes."
+            )
+        return extra
 
     def _run(self, file: str, formula: str, **values: Any) -> None:
         shared = given(values, _SHARED) | {"seed": check_seed(values["seed"])}
@@ -172,10 +178,11 @@ class _ModelCommand(click.Command):
 fit = Commands(
     "fit",
     commands=[_ModelCommand(name) for name in _KINDS],
+    options_metavar="",
     subcommand_metavar="MODEL FILE FORMULA [OPTIONS]",
     short_help="Fit a model to your own file.",
     help=(
-        f"Fit a model to a CSV, TSV, xlsx, Parquet or Stata file, or to a bundled table such as {_BUNDLED}ears. "
+        f"Fit a model to a CSV, TSV, xlsx, Parquet or Stata file, or to bundled data, as {_BUNDLED}ears. "
         "Add --bayes for both paradigms, and --out DIR for tables and figures. "
         "`bqr fit MODEL --help` lists a model's options."
     ),

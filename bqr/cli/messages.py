@@ -13,7 +13,7 @@ from frequentist import ConvergenceWarning, DataWarning, IdentificationWarning
 _PHRASES = {
     "model.sweep(tau, kendall=[0, 0.3, 0.6])": "--kendall 0,0.3,0.6",
     "bqr.sample a kendall_prior": '--kendall-prior "between(0.2, 0.6)"',
-    "Truncate the prior, or make one with bqr.kendall_between": "Use between(low, high) or uniform(low, high)",
+    "Truncate the prior, or make one with bqr.kendall_between": "Use between() or truncated-normal()",
     "scipy.stats.uniform": "uniform",
     ", or use bqr.read_table": ", or give --decimal",
     "by_kendall()": "by-kendall.csv, which --out writes,",

@@ -44,6 +44,12 @@ def _working(context: click.Context, option: click.Parameter, text: str | None) 
     return [read_numbers(row) for row in text.split(";")] if text and ";" in text else text
 
 
+def _jobs(context: click.Context, option: click.Parameter, count: int) -> int:
+    if count == 0:
+        raise click.BadParameter("It must be a number of cores, or -1 for all.")
+    return count
+
+
 def _delimiter(context: click.Context, option: click.Parameter, text: str | None) -> str | None:
     return "\t" if text in ("tab", r"\t") else text
 
@@ -88,7 +94,7 @@ KEYWORDS: dict[str, dict[str, Any]] = {
     "n_resamples": _option("N", "Resamples. Default 500.", **_COUNT),
     "level": _option("NUMBER", "The coverage of the intervals. Default 0.95.", type=float),
     "seed": _option("N", "The same seed gives the same numbers.", **_COUNT),
-    "n_jobs": _option("N", "Cores to use. Default -1, which is all.", default=-1, **_COUNT),
+    "n_jobs": _option("N", "Cores to use. Default -1, which is all.", default=-1, callback=_jobs, **_COUNT),
     "progress": _option(None, "By default, shown on long work in a terminal.", is_flag=True, default=None),
     "bayes": _option(None, "Sample the calibrated posterior too, and compare the two.", is_flag=True),
     "prior": _option("TERM=PRIOR", 'Such as "age=normal(0, 1)". Implies --bayes.', multiple=True),

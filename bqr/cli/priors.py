@@ -1,4 +1,4 @@
-"""Priors written as text, such as "normal(0, 1)". The text is matched against a table, and never evaluated."""
+"""Priors written as text, such as "normal(0, 1)". The text is parsed, and never evaluated."""
 
 import inspect
 import math

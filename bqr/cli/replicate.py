@@ -21,7 +21,7 @@ _AGREEING = 3  # Monte Carlo errors
 @click.command(
     params=[click.Argument(["paper"]), *map(make_option, (*_KEYWORDS, "format"))],
     short_help="Run a paper's simulations again.",
-    help=f"Run a paper's simulations, and set our figures beside its own. PAPER: {', '.join(simulation.PAPERS)}.",
+    help=f"Run a paper's simulations, beside its own figures. PAPER: {', '.join(simulation.PAPERS)}.",
     epilog="\b\nExample:\n  bqr replicate fu-wang --table 1 --reps 20",
     no_args_is_help=True,
 )

@@ -32,7 +32,7 @@ class Report:
     def deliver(
         self, style: str, folder: Path | None = None, prefix: str = "", *, tables: bool = True
     ) -> None:
-        """Print the paragraphs, or for the style "csv" the main table, and fill the `folder` if there is one."""
+        """Print the paragraphs, or for the style "csv" the main table, and fill the `folder`, if any."""
         main = next(iter(self.tables.values()))
         try:
             _print(to_safe_csv(main) if style == "csv" else "\n\n".join(self.paragraphs) + "\n")
