@@ -6,7 +6,7 @@ Importing this package does not load PyMC; the first use of a Bayesian function 
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from bqr import datasets
+from bqr import datasets, simulation
 from bqr.reading import read_table
 from frequentist import (
     ClusteredSurvival,
@@ -26,7 +26,6 @@ from frequentist import (
     SemiCompeting,
     Sweep,
     compare,
-    simulation,
 )
 from frequentist.simulation import study
 

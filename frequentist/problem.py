@@ -26,6 +26,8 @@ class Problem:
         solution: The minimiser in whitened coordinates, where the model had to find it to state the
             problem; NaN if the quantile is not identified.
         converged: False if the iteration that made the weights did not settle.
+        local: True if the weights were frozen at the solution, so that L stands for the model's equation only
+            near it. The posterior is then calibrated by how the solution moves, not by how L tilts.
     """
 
     design: Design
@@ -35,6 +37,7 @@ class Problem:
     limits: tuple[Floats, Floats] | None = None
     solution: Floats | None = None
     converged: bool = True
+    local: bool = False
 
     @property
     def x(self) -> Floats:

@@ -3,7 +3,8 @@
 The raw posterior knows nothing of clusters or of estimated weights. If resample b turned the loss into
 L_b, with every weight estimated anew, the posterior mean would move by −cov(θ, L_b(θ))/σ to first order.
 L_b is linear in its weights, so all the moves are one matrix product, with no more sampling. Their
-covariance is the calibrated covariance.
+covariance is the calibrated covariance. A problem whose weights are frozen at its own solution is no guide
+away from it, and the first-order move can be several times too long; there the solution's move is taken.
 
 That covariance is itself an estimate, so it is widened as Student's t widens a normal interval. Two
 things limit its degrees of freedom: the number of clusters, and the number of rows close enough to the
@@ -55,12 +56,22 @@ def response(likelihood: Likelihood, draws: Floats) -> Response:
     return Response(to_w, to_a, doubt.sum() ** 2 / (doubt @ doubt) if doubt.any() else np.inf)
 
 
-def _moves(model: Model, taus: Floats, responses: Sequence[Response], weights: Floats) -> Floats:
-    out = np.full((len(weights), len(taus), len(model.design.terms)), np.nan)
+def _moves(model: Model, taus: Floats, responses: Sequence[Response | None], weights: Floats) -> Floats:
+    """The moves up to a constant; NaN for a resample that fails, or that has lost a level of a factor."""
+    xt = model.design.rows.xt
+    out = np.full((len(weights), len(taus), len(xt)), np.nan)
     for b, each in enumerate(weights):
-        for t, problem in enumerate(model._resampled_problems(taus, each)):
-            if problem.converged:
-                out[b, t] = responses[t].to_w @ problem.w + responses[t].to_a @ problem.a
+        checked = None
+        for t, (problem, to) in enumerate(zip(model._resampled_problems(taus, each), responses, strict=True)):
+            if problem.converged and to is None:
+                out[b, t] = problem.solve_whitened()
+            elif problem.converged and to and np.isfinite(problem.w).all():
+                if checked is None or not np.array_equal(checked, problem.w):
+                    checked, spans = (
+                        problem.w,
+                        np.linalg.eigvalsh((xt * problem.w) @ xt.T)[0] > 1e-10 * len(each),
+                    )
+                out[b, t] = to.to_w @ problem.w + to.to_a @ problem.a if spans else np.nan
     return out
 
 
@@ -79,13 +90,15 @@ def calibrate(
     model: Model, taus: Floats, likelihoods: Sequence[Likelihood], draws: Sequence[Floats], options: Options
 ) -> list[Calibration]:
     """For each tau, from its raw draws of the whitened coefficients, (draws, terms)."""
-    responses = [response(*each) for each in zip(likelihoods, draws, strict=True)]
+    responses = [
+        None if each.problem.local else response(each, draws[t]) for t, each in enumerate(likelihoods)
+    ]
     moves = model._bootstrap(partial(_moves, model, taus, responses), options)
     (p, n), clusters = model.design.rows.xt.shape, model.design.clusters.count
     found = []
     for t, likelihood in enumerate(likelihoods):
         kept = moves[np.isfinite(moves[:, t]).all(axis=1), t]
-        df = 1 / (1 / (clusters - 1) + 1 / responses[t].near_rows)
+        df = 1 / (1 / (clusters - 1) + (1 / to.near_rows if (to := responses[t]) else 0))
         stretch = np.eye(p) if likelihood.sigma == 0 else np.full((p, p), np.nan)
         if likelihood.sigma > 0 and len(kept) > p:
             factor = clusters / (clusters - 1) * (n - 1) / (n - p) * (stdtrit(df, 0.975) / ndtri(0.975)) ** 2

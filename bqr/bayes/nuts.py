@@ -62,7 +62,7 @@ class Sampler:
         p = len(likelihood.mode)
         weak_sd = np.where(np.arange(padded(p)) < p, likelihood.weak_sd, 1.0)
         arrays = likelihood.arrays() | extra | {"weak_sd": weak_sd}
-        trace = nutpie.sample(
+        run = nutpie.sample(
             _compiled({name: np.ascontiguousarray(values) for name, values in arrays.items()}, padded(p)),
             draws=self.draws,
             tune=_TUNE,
@@ -72,7 +72,13 @@ class Sampler:
             target_accept=0.95 if extra else 0.8,  # a bounded prior makes one tail steep
             save_warmup=False,
             progress_bar=False,
+            blocking=False,  # or nutpie answers Ctrl-C by returning the draws that it has
         )
+        try:
+            trace = run.wait()
+        except KeyboardInterrupt:
+            run.cancel()
+            raise
         return trace.posterior[variable].to_numpy()[..., :p], trace.sample_stats["diverging"].to_numpy()
 
     def with_weak_prior(self, likelihood: Likelihood, seed: int) -> Chains:

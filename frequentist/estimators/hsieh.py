@@ -11,9 +11,12 @@ copula-graphic curve.
 
 Departures from the printed text:
 
-- 1 / (nĤ) is the tangent approximation to the jump of Ŝ_T at the event, and the jump itself is used. Under
-  strong dependence the tangent is biased, upwards from the curves' right limits and downwards from their
-  left limits. With the jump, a fit with one coefficient a stratum is exactly the copula-graphic quantile.
+- 1 / (nĤ) is a tangent approximation to the jump of Ŝ_T at the event. As printed it takes the curves just
+  after the event ("right"), where both can be 0. The default takes them just before ("left"). Under strong
+  dependence the two are biased in opposite directions, and the "jump" itself is not: with one coefficient
+  a stratum it gives exactly the copula-graphic quantile.
+- A tangent that is undefined or over twice the jump, as at the first event under Gumbel's copula, is
+  replaced by the jump.
 - A kernel window with no comparable pair takes the association of its whole stratum.
 """
 
@@ -23,13 +26,16 @@ import numpy as np
 
 from frequentist.censoring.association import Pairs, PairWeight, estimate_kendall, make_pairs
 from frequentist.censoring.copula_graphic import copula_graphic
-from frequentist.censoring.copulas import parameter
+from frequentist.censoring.copulas import log_slope, parameter
 from frequentist.censoring.kaplan_meier import Timeline, censoring_curve, make_timeline, tally
 from frequentist.censoring.smoothing import Windows, make_windows, window_weights
 from frequentist.compiled import Flags, Floats, Ints, kernel
 from frequentist.solver.linear import accumulate, assign
 from frequentist.solver.screening import Rows, resample_band, solve
 from frequentist.solver.simplex import OPTIMAL, vertex_at
+
+LEFT, RIGHT, JUMP = 0, 1, 2
+WEIGHTINGS = {"left": LEFT, "right": RIGHT, "jump": JUMP}
 
 
 class Stratum(NamedTuple):
@@ -58,7 +64,7 @@ def _association(data: Stratum, weights: Floats, family: int) -> float:
 
 @kernel
 def inverse_weights(
-    data: Stratum, members: Ints, weights: Floats, family: int, fixed: float, out: Floats
+    data: Stratum, members: Ints, weights: Floats, family: int, fixed: float, weighting: int, out: Floats
 ) -> Floats:
     """Write uδ/Ĥ of the stratum's `members` into `out`, for each row of case weights.
 
@@ -83,6 +89,7 @@ def inverse_weights(
                 kendall = _association(data, u, family)
             total += kendall * events[which]
             a = parameter(family, 0.0 if np.isnan(kendall) else kendall)
+            censoring = censoring_curve(data.y, data.terminal, mass)
             margin, joint = copula_graphic(data.x, data.event, data.either, mass, family, a)
             tied, size = tally(data.x, data.event, mass)[0], mass.sum()
             for i in range(n):
@@ -90,6 +97,11 @@ def inverse_weights(
                     k = data.x.slot[i]
                     own, both = (margin[k - 1], joint[k - 1]) if k > 0 else (1.0, 1.0)
                     inverse = (own - margin[k]) * size / tied[k]
+                    s_t, s_w = (own, both) if weighting == LEFT else (margin[k], joint[k])
+                    ratio = np.exp(log_slope(family, a, s_w) - log_slope(family, a, s_t))
+                    tangent = ratio / censoring[data.pairs.y_first[i]]
+                    if weighting != JUMP and 0 < tangent <= 2 * inverse:
+                        inverse = tangent
                     out[b, members[i]] = np.nan if np.isnan(kendall) and own > both + 1e-9 else u[i] * inverse
         kendalls[b] = total / events.sum()
     return kendalls

@@ -99,7 +99,13 @@ class ClusteredSurvival(SurvivalModel):
             curve = censoring_curve(data.line, data.event, u)
             yin_cai.linearise(data, curve, u, tau, 0 * root.beta, root.previous, w, np.empty_like(w))
         return Problem(
-            self.design, self.design.y, w, (1 - tau) * u, solution=root.beta, converged=root.settled
+            self.design,
+            self.design.y,
+            w,
+            (1 - tau) * u,
+            solution=root.beta,
+            converged=root.settled,
+            local=True,
         )
 
     @suggest_keywords

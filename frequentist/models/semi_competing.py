@@ -88,6 +88,9 @@ class SemiCompeting(CopulaModel):
             dict by column. A numeric column is continuous if it has over 5 values or is named here;
             the other covariates define the strata.
         pair_weight: The weight function w(x, y) of the concordance equation, on arrays of times.
+        weighting: "left" is the paper's weight (5) with the curves just before each event, and "right" with
+            them just after. "jump" is the exact jump of the copula-graphic curve, which both approximate; it
+            is the least biased in small samples with strong dependence.
     """
 
     @suggest_keywords
@@ -104,7 +107,10 @@ class SemiCompeting(CopulaModel):
         link: LinkArgument = "log",
         bandwidth: Bandwidth = None,
         pair_weight: PairWeight | None = None,
+        weighting: str = "left",
     ) -> None:
+        check_choice(weighting, "weighting", hsieh.WEIGHTINGS)
+        self._weighting = hsieh.WEIGHTINGS[weighting]
         self._set_copula(copula, kendall)
         table = Table(data)
         use_status(table, event, "event")
@@ -196,7 +202,7 @@ class SemiCompeting(CopulaModel):
         out, family = np.empty_like(weights), family_code(self.copula)
         fixed = np.nan if estimate or self.kendall is None else self.kendall
         kendall = [
-            hsieh.inverse_weights(data, rows, weights, family, fixed, out)
+            hsieh.inverse_weights(data, rows, weights, family, fixed, self._weighting, out)
             for data, rows in zip(self._strata, self._members, strict=True)
         ]
         return out, np.column_stack(kendall)

@@ -61,7 +61,7 @@ def scatter(i: int) -> float:
 @kernel
 def tie_tolerance(beta: Floats) -> float:
     """How close a fitted value must be to a response or a limit to count as equal to it."""
-    return 1e-12 * np.sqrt(dot(beta, beta))
+    return 1e-12 * np.sqrt(dot(beta, beta)) + 1e-300
 
 
 @vector_kernel
@@ -86,9 +86,13 @@ def _residuals(xt: Floats, y: Floats, beta: Floats, r: Floats) -> None:
 def _settle(xt: Floats, y: Floats, vertex: Vertex) -> None:
     """Clear the rounding of many pivots from the edges, and put the plane exactly through its basis."""
     beta, basis, edges = vertex
+    level = True
     for j in range(beta.size):
+        level &= basis[j] >= 0 and y[basis[j]] == 0
         if basis[j] >= 0:
             pivot_on(xt, basis[j], j, edges)
+    for k in range(beta.size if level else 0):
+        beta[k] = 0.0  # exactly, as tolerances are relative to the size of β
     for _ in range(2):
         for j in range(beta.size):
             if basis[j] >= 0:
