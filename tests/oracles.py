@@ -1,5 +1,7 @@
 """Slow, plain implementations that the tests compare the library with."""
 
+from itertools import combinations
+
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
@@ -92,3 +94,56 @@ def copula_graphic(time, event, dependent, family, kendall):
             curve.append(inverse(total))
         joint *= 1 - np.sum(here & (event | dependent)) / risk
     return np.array(times), np.array(curve)
+
+
+def powell_loss(x, y, lower, upper, tau, beta):
+    """Powell's objective, for one vector of coefficients or a stack of them."""
+    r = y - np.clip(beta @ x.T, lower, upper)
+    return np.sum(r * (tau - (r < 0)), axis=-1)
+
+
+def least_powell_loss(x, y, lower, upper, tau):
+    """The global minimum, over every plane through as many of the observations as there are terms."""
+    subsets = np.array(list(combinations(range(len(y)), x.shape[1])))
+    subsets = subsets[np.abs(np.linalg.det(x[subsets])) > 1e-9]
+    planes = np.linalg.solve(x[subsets], y[subsets][..., None])[..., 0]
+    return powell_loss(x, y, lower, upper, tau, planes).min()
+
+
+def small_censored_problem(rng, two_limits):
+    """15 to 30 rows and 2 or 3 terms, 20% to 50% of them at a limit: x, y, lower, upper and tau."""
+    n, p = rng.integers(15, 31), rng.integers(2, 4)
+    x = np.column_stack([np.ones(n), rng.normal(size=(n, p - 1))])
+    y, share = x @ rng.normal(size=p) + rng.normal(size=n), rng.uniform(0.2, 0.5)
+    lower, upper = (
+        np.quantile(y, [share / 2, 1 - share / 2]) if two_limits else (np.quantile(y, share), np.inf)
+    )
+    return x, np.clip(y, lower, upper), lower, upper, rng.choice([0.25, 0.5, 0.75])
+
+
+def concordance_root(x, event, y, terminal, family, u=None, weight=None):
+    """The root of Hsieh et al.'s concordance equation, pair by pair. Events precede tied censorings."""
+    from scipy.optimize import brentq
+
+    u = np.ones(len(x)) if u is None else u
+    x_after, y_after = x + 1e-9 * ~event, y + 1e-9 * ~terminal
+    censorings = np.unique(y[~terminal & (u > 0)])
+    factors = np.array([u[y > t].sum() / u[y_after > t].sum() for t in censorings])
+    pairs = []
+    for i, j in combinations(np.flatnonzero(u), 2):
+        a, b = (i if x_after[i] < x_after[j] else j), (i if y_after[i] < y_after[j] else j)
+        if event[a] and terminal[b] and x_after[i] != x_after[j] and y_after[i] != y_after[j]:
+            joint = u[(x_after > x[a]) & (y_after > y[b])].sum() / (
+                u.sum() * factors[censorings < y[b]].prod()
+            )
+            pairs.append((u[i] * u[j] * (weight(x[a], y[b]) if weight else 1), a == b, joint))
+    mass, concordant, joint = np.transpose(pairs)
+    joint = np.clip(joint, 1e-140, 1 - 1e-15)
+
+    def equation(kendall):
+        _, first, second, _ = generator(family, kendall)
+        at = joint if family == "gumbel" else np.maximum(joint, 1e-9)
+        odds = -at * second(at) / first(at)
+        return mass @ (concordant - odds / (odds + 1))
+
+    return brentq(equation, -0.8 if family == "frank" else 0.001, 0.88, xtol=1e-10)

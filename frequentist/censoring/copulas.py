@@ -144,7 +144,8 @@ def family_code(family: str) -> int:
 
 def describe_range(family: str) -> str:
     remedy = "" if family == "frank" else ' For negative dependence use copula="frank".'
-    return f"The {family} copula takes Kendall's tau from {weakest(family_code(family)):g} to {STRONGEST}.{remedy}"
+    low = weakest(family_code(family))
+    return f"The {family} copula takes Kendall's tau from {low:g} to {STRONGEST}.{remedy}"
 
 
 @dataclass(frozen=True)

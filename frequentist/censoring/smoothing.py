@@ -32,7 +32,7 @@ class Windows(NamedTuple):
 def default_bandwidth(values: Floats, size: float, dimensions: int) -> float:
     """The normal-reference rule for strata of `size` rows, but shrinking as n^(−1/3) in one dimension.
 
-    At the usual n^(−1/5), smoothing biases the coefficients by a share of their standard error that grows with n.
+    At the usual n^(−1/5), the bias from smoothing would outgrow the standard errors of the coefficients.
     """
     quartiles = np.subtract(*np.quantile(values, [0.75, 0.25])) / 1.349
     spread = min(values.std(), quartiles) if quartiles > 0 else values.std()

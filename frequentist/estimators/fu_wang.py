@@ -1,4 +1,4 @@
-"""Fu & Wang (2012), Computational Statistics & Data Analysis 56: a working correlation, and induced smoothing.
+"""Fu & Wang (2012), Computational Statistics & Data Analysis 56: working correlation, induced smoothing.
 
 With signs S = τ − I(y ≤ x'β), sign correlation γ, and x̄_i the mean covariates of subject i, the within-
 and between-subject equations of section 2.3 stack into

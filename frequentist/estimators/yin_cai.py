@@ -216,7 +216,7 @@ def influences(data: Sample, vt: Floats, clusters: Groups, tau: float, beta: Flo
 
 
 def exchangeable_instruments(xt: Floats, clusters: Groups, e: Floats) -> tuple[Floats, float]:
-    """W'x, for W the inverse of the exchangeable correlation of `e` with a unit diagonal; and that correlation."""
+    """W'x and the exchangeable correlation of `e`, whose inverse with a unit diagonal is W."""
     e, sizes = e - e.mean(), clusters.sizes
     pairs = np.sum(sizes * (sizes - 1.0))
     if pairs == 0 or not e.any():

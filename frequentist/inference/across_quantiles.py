@@ -54,7 +54,7 @@ def constancy_weights(
 
 
 def simultaneous_half_widths(estimate: Floats, paths: Floats, level: float) -> Floats:
-    """Half-widths of a band that holds the whole path: standard errors times the quantile of the largest |t|."""
+    """Half-widths of a band for the whole path: standard errors times the quantile of the largest |t|."""
     std_error = paths.std(axis=0, ddof=1)
     largest = np.max(np.abs(paths - estimate) / np.where(std_error > 0, std_error, np.inf), axis=1)
     return np.quantile(largest, level) * std_error

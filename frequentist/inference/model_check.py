@@ -30,9 +30,9 @@ def residual_weights(design: Design, theta: Floats, q: Any) -> Floats:
     blind = np.linalg.norm(beyond, axis=1) <= 1e-8 * np.linalg.norm(weights, axis=1)
     if blind.any():
         warn(
-            "The model check can detect nothing here, so it is NaN: q is a linear function of the terms. Every q "
-            "is when there are as many coefficients as covariate patterns, since such a model fits any data. "
-            "Otherwise choose a q that is not linear in the terms.",
+            "The model check can detect nothing here, so it is NaN: q is a linear function of the terms. "
+            "Every q is when there are as many coefficients as covariate patterns, since such a model fits "
+            "any data. Otherwise choose a q that is not linear in the terms.",
             DataWarning,
         )
     return np.where(blind[:, None], np.nan, beyond if q is None else weights)
