@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from frequentist.design.arguments import term_index
 from frequentist.errors import DataError
-from frequentist.plots.style import GREY, add_legend, panels, plain, series_style
+from frequentist.plots.style import GREY, add_legend, panels, plain, series_style, set_title
 
 _LABELS = {"coverage": "coverage", "rejection": "rejection rate"}
 _NEEDS = {"coverage": "intervals and true coefficients", "rejection": "p-values or intervals"}
@@ -53,7 +53,7 @@ def plot_rates(summary: pd.DataFrame, measure: str, nominal: float, terms: Any, 
             tilt = {"rotation": 30, "ha": "right"} if sum(len(str(each)) for each in designs) > 30 else {}
             axis.set_xticks(range(len(designs)), map(plain, designs), **tilt)
             axis.set_xlim(-0.5, len(designs) - 0.5)
-        axis.set_title(plain(term) + ("" if np.isnan(tau) else f", τ = {tau:g}"), fontsize=10)
+        set_title(axis, term + ("" if np.isnan(tau) else f", τ = {tau:g}"))
         axis.set(xlabel="design", ylabel=_LABELS[measure])
     add_legend(figure, axes, {**handles, f"nominal {nominal:.3g}": line}, ax is None)
     return figure

@@ -78,19 +78,28 @@ class Hsieh:
         return {"z": -1.0} if math.isclose(tau, self.tau) else {}
 
     def estimators(
-        self, tau: Taus | None = None, *, n_resamples: int = 50, interval: str = "normal"
+        self,
+        tau: Taus | None = None,
+        *,
+        n_resamples: int = 50,
+        interval: str = "normal",
+        weighting: str = "right",
     ) -> dict[str, Estimator]:
         """`SemiCompeting` as "proposed", and the "naive" estimator, which takes D to be independent.
 
-        `interval` is "normal" or "percentile". The "check" model has the one estimator "links" instead.
-        Its terms are the links "log", "identity" and "root", each with the p-value of its check, and an
-        estimate of 1 if it fits best of the three or else 0.
+        `interval` is "normal" or "percentile". `weighting` is the paper's by default, unlike the model's.
+
+        The "check" model has the one estimator "links" instead. Its terms are the links "log", "identity"
+        and "root", each with the p-value of its check, and an estimate of 1 if it fits best or else 0.
         """
-        tau = self.tau if tau is None else tau
+        tau, settings = (
+            self.tau if tau is None else tau,
+            {"copula": self.copula, "weighting": weighting, **_COLUMNS},
+        )
         if self.model == "check":
-            return {"links": partial(_check_links, copula=self.copula, tau=tau, n_resamples=n_resamples)}
+            return {"links": partial(_check_links, settings=settings, tau=tau, n_resamples=n_resamples)}
         fit = partial(_fit, interval=interval, tau=tau, **resampling(n_resamples))
-        proposed = partial(SemiCompeting, "time ~ z", copula=self.copula, **_COLUMNS)
+        proposed = partial(SemiCompeting, "time ~ z", **settings)
         return {"proposed": partial(fit, model=proposed), "naive": partial(fit, model=_Naive)}
 
 
@@ -132,9 +141,11 @@ def _fit(
     return fit.summary(interval=interval) if options["inference"] else fit.summary()
 
 
-def _check_links(data: pd.DataFrame, copula: str, seed: int | None = None, **options: Any) -> pd.DataFrame:
+def _check_links(
+    data: pd.DataFrame, settings: dict[str, Any], seed: int | None = None, **options: Any
+) -> pd.DataFrame:
     root = (lambda t: 2 * (np.sqrt(t) - 1), lambda y: (1 + y / 2) ** 2)
-    table = SemiCompeting("time ~ 0 + z", data, copula=copula, **_COLUMNS).choose_link(
+    table = SemiCompeting("time ~ 0 + z", data, **settings).choose_link(
         links={"log": "log", "identity": "identity", "root": root},
         q=lambda rows: (rows["z"] + 0.2) ** -2,  # the simulation's q is not printed; this is section 5's form
         seed=seed,
