@@ -91,7 +91,7 @@ def _pbc(data: pd.DataFrame, settings: _Settings) -> Report:
     model = bqr.DependentCensoring(
         "time ~ I(age / 10) + np.log(bili)", data, event="status == 2", dependent="status == 1"
     )
-    shared = {"tau": [0.2, 0.3, 0.4, 0.5], "n_resamples": 100, **settings}
+    shared = {"tau": [0.2, 0.3, 0.4], "n_resamples": 100, **settings}
     prior = {"kendall_prior": bqr.kendall_between(0.2, 0.6), "kendall_nodes": 5}
     results = Analysis(model, shared, sample=prior, kendall=[0, 0.3, 0.6]).run()
     report, profiles = make_report(results), pd.DataFrame({"age": [50, 50], "bili": [1, 5]})

@@ -82,6 +82,7 @@ KEYWORDS: dict[str, dict[str, Any]] = {
         multiple=True,
         callback=_bandwidth,
     ),
+    "weighting": _option("NAME", "left (default), right (as the paper prints it) or jump (exact)."),
     "censoring_model": _option("NAME", "quantile (default) or aft, which suits rare dependent censoring."),
     "tail": _option("NAME", "hold (default) or truncate."),
     "step": _option("NUMBER", "The spacing of the grid of taus.", type=float),

@@ -47,6 +47,7 @@ SAME_AS_PYTHON = {
             "terminal_event": "death",
             "kendall": 0.5,
             "bandwidth": 20,
+            "weighting": "jump",
         },
         {"inference": None},
     ),

@@ -126,11 +126,7 @@ def test_an_event_and_a_censoring_tied_at_the_last_time(survival, table, estimat
     assert np.isfinite(estimate(model).se).all(axis=None)
 
 
-def test_a_rare_level_that_drops_out_of_resamples(build, table, estimate, request):
-    if estimate.bayesian and build.name in ("Longitudinal", "DetectionLimit", "SemiCompeting"):
-        request.applymarker(
-            pytest.mark.xfail(reason="the calibration does not notice that a level is absent")
-        )
+def test_a_rare_level_that_drops_out_of_resamples(build, table, estimate):
     # SemiCompeting refuses a stratum this small, so there the rare term is smoothed over.
     options = {"bandwidth": {"rare": 5.0}} if build.name == "SemiCompeting" else {}
     table["rare"] = 1 * (table.index == table.query("event == 1 and y < 3").index[0])
