@@ -11,11 +11,11 @@ the bulk of the posterior.
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from scipy.special import expit, log_expit, logit
+from scipy.special import log_expit
 
 from bqr.bayes.priors import Prior
 from frequentist.compiled import Floats
@@ -24,56 +24,57 @@ _NODES = 4001
 _REACH = 10.0  # of asinh(t): the table spans 11,000 standard scores on each side
 
 
-def _shape(prior: Prior) -> Floats:
-    """(offset, linear, exponential, logistic) of g(v) = offset + linear·v + exponential·eᵛ + logistic·expit(v)."""
-    low, high = np.isfinite(prior.low), np.isfinite(prior.high)
-    if low and high:
-        return np.array([prior.low, 0, 0, prior.high - prior.low])
-    return np.array(
-        [prior.low, 0, 1, 0] if low else [prior.high, 0, -1, 0] if high else [0, 1, 0, 0], dtype=float
-    )
+class _Map(NamedTuple):
+    """g(v) = offset + unit · (softplus(v) − softplus(v − span)), or v itself if `unit` is 0.
 
+    It is straight but for the last few units before a bound, so that no tail of the posterior gets steep.
+    """
 
-def _forward(prior: Prior, v: Floats) -> tuple[Floats, Floats]:
-    """g(v), and the log-density of v up to a constant."""
-    offset, linear, exponential, logistic = _shape(prior)
-    with np.errstate(all="ignore"):
-        if linear:
-            beta, jacobian = v, 0 * v
-        elif exponential:
-            beta, jacobian = offset + exponential * np.exp(v), v
-        else:
-            beta, jacobian = offset + logistic * expit(v), log_expit(v) + log_expit(-v)
-        density = prior.log_density(beta) + jacobian
-    return beta, np.where(np.isfinite(density), density, -np.inf)
+    offset: float = 0.0
+    unit: float = 0.0
+    span: float = 1e300
 
+    @classmethod
+    def onto(cls, prior: Prior, marks: Floats, sd: float) -> "_Map":
+        unit = min(sd, marks[len(marks) * 9 // 10] - marks[len(marks) // 10]) / 4
+        if np.isfinite(prior.low):
+            return cls(prior.low, unit, min((prior.high - prior.low) / unit, 1e300))
+        return cls(prior.high, -unit) if np.isfinite(prior.high) else cls()
 
-def _backward(prior: Prior, beta: Floats) -> Floats:
-    offset, linear, exponential, logistic = _shape(prior)
-    with np.errstate(all="ignore"):
-        v = (
-            beta
-            if linear
-            else np.log((beta - offset) * exponential)
-            if exponential
-            else logit((beta - offset) / logistic)
-        )
-    return v[np.isfinite(v)]
+    def forward(self, prior: Prior, v: Floats) -> tuple[Floats, Floats]:
+        """g(v), and the log-density of v up to a constant."""
+        beta, jacobian = v, 0 * v
+        if self.unit:
+            beta = self.offset + self.unit * (np.logaddexp(0, v) - np.logaddexp(0, v - self.span))
+            jacobian = log_expit(v) + log_expit(self.span - v)
+        with np.errstate(all="ignore"):
+            density = prior.log_density(beta) + jacobian
+        return beta, np.where(np.isfinite(density), density, -np.inf)
+
+    def backward(self, beta: Floats) -> Floats:
+        """v for each β that lies inside the support."""
+        if not self.unit:
+            return beta
+        y = (beta - self.offset) / self.unit
+        y = y[(y > 0) & (y < self.span)]
+        return y + np.log(np.expm1(-y) / np.expm1(y - self.span))
 
 
 def _moments(values: Floats, weights: Floats) -> tuple[float, float]:
-    mean = weights @ values
-    return mean, np.sqrt(weights @ (values - mean) ** 2)
+    mean = float(weights @ values)
+    return mean, float(np.sqrt(weights @ (values - mean) ** 2))
 
 
-def _tilted(prior: Prior, marks: Floats, mean: float, sd: float) -> tuple[float, float, float, float]:
+def _tilted(
+    prior: Prior, g: _Map, marks: Floats, mean: float, sd: float
+) -> tuple[float, float, float, float]:
     """The mean and SD of β, and of v, under the prior times N(mean, sd²), by quadrature."""
-    known = _backward(prior, np.concatenate([marks[::40], mean + sd * np.linspace(-8, 8, 201)]))
+    known = g.backward(np.concatenate([marks[::40], mean + sd * np.linspace(-8, 8, 201)]))
     v = np.union1d(
         known, np.linspace(known.min() - 0.2 * np.ptp(known), known.max() + 0.2 * np.ptp(known), 500)
     )
     for _ in range(3):
-        beta, density = _forward(prior, v)
+        beta, density = g.forward(prior, v)
         with np.errstate(over="ignore"):
             density = density - 0.5 * ((beta - mean) / sd) ** 2
         weights = np.exp(density - density.max()) * np.gradient(v)
@@ -92,13 +93,14 @@ def prior_arrays(
     base = np.linalg.inv(covariance / np.outer(sd, sd))
     precision, shift = np.zeros(p), np.zeros(p)  # each prior as a normal factor, in units of `sd` from `mean`
     centre, scale = np.zeros(size), np.ones(size)
+    maps = [_Map.onto(*priors[k], sd[k]) if k in priors else _Map() for k in range(size)]
     for _ in range(3 if len(priors) > 1 else 1):
         for k, (prior, marks) in priors.items():
             precision[k] = shift[k] = 0.0
             cavity = np.linalg.inv(base + np.diag(precision))
             middle, variance = (cavity @ shift)[k], cavity[k, k]
             m, s, centre[k], scale[k] = _tilted(
-                prior, marks, mean[k] + sd[k] * middle, sd[k] * np.sqrt(variance)
+                prior, maps[k], marks, mean[k] + sd[k] * middle, sd[k] * np.sqrt(variance)
             )
             precision[k] = max((sd[k] / s) ** 2 - 1 / variance, 0.0)
             shift[k] = (m - mean[k]) / sd[k] * (precision[k] + 1 / variance) - middle / variance
@@ -107,25 +109,25 @@ def prior_arrays(
     centre[free], scale[free] = (mean + sd * (joint @ shift))[free], (sd * spread)[free]
     mixing = np.eye(size)
     mixing[:p, :p] = np.linalg.cholesky((joint + joint.T) / 2 / np.outer(spread, spread))
-    shapes, table = np.tile([[0.0], [1.0], [0.0], [0.0]], size), np.zeros((size, _NODES))
+    table = np.zeros((size, _NODES))
     nodes = np.sinh(np.linspace(-_REACH, _REACH, _NODES))
     for k, (prior, _) in priors.items():
-        density = _forward(prior, centre[k] + scale[k] * nodes)[1]
-        shapes[:, k], table[k] = _shape(prior), np.maximum(density - density[_NODES // 2], -1e12)
-    return {"centre": centre, "scale": scale, "mixing": mixing, "shapes": shapes, "table": table.ravel()}
+        density = maps[k].forward(prior, centre[k] + scale[k] * nodes)[1]
+        table[k] = np.maximum(density - density[_NODES // 2], -1e12)
+    return {
+        "centre": centre,
+        "scale": scale,
+        "mixing": mixing,
+        "maps": np.transpose(maps),
+        "table": table.ravel(),
+    }
 
 
 def coefficients(free: Any, data: dict[str, Any], size: int) -> tuple[Any, Any]:
     """PyTensor expressions for β and for its log prior density, from the sampler's coordinates."""
     t = pt.dot(data["mixing"], free)
-    v, shapes = data["centre"] + data["scale"] * t, data["shapes"]
-    bounded = v * (1 - shapes[1])
-    beta = (
-        shapes[0]
-        + shapes[1] * v
-        + shapes[2] * pt.exp(bounded * shapes[2] ** 2)
-        + shapes[3] * pt.sigmoid(bounded)
-    )
+    v, (offset, unit, span) = data["centre"] + data["scale"] * t, (data["maps"][k] for k in range(3))
+    beta = pt.switch(pt.eq(unit, 0), v, offset + unit * (pt.softplus(v) - pt.softplus(v - span)))
     place = (pt.arcsinh(t) + _REACH) * ((_NODES - 1) / (2 * _REACH))
     node = pt.clip(pt.floor(place), 0, _NODES - 2).astype("int64")
     first = node + _NODES * np.arange(size)

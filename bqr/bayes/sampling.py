@@ -20,7 +20,7 @@ from frequentist.compiled import Floats
 from frequentist.design.arguments import Taus, check_count, check_taus, suggest_keywords
 from frequentist.errors import listing, warn
 from frequentist.inference.resampling import Options
-from frequentist.models.base import list_taus, warn_of_failures
+from frequentist.models.base import list_taus
 from frequentist.models.survival import CopulaModel
 from frequentist.parallel import progress_bar
 
@@ -145,6 +145,7 @@ def sample(
     if kendall_prior is None:
         with progress_bar(len(taus), "sampling", progress) as bar:
             node = _Run(taus, informative, sampler, options, bar).node(model)
+        model._warn_of_weights(taus)
         model._warn_unidentified(taus, node.modes, {})
         posterior, nodes = (
             Posterior._of(model, method, options.level, taus, node.calibrated, node.raw),
@@ -159,6 +160,7 @@ def sample(
         with progress_bar(len(taus) * len(belief.values), "sampling", progress) as bar:
             run = _Run(taus, informative, sampler, replace(options, progress=False), bar)
             nodes = [run.node(model.with_kendall(value)) for value in belief.values]
+        model.with_kendall(max(belief.values, key=abs))._warn_of_weights(taus)
         posterior = pool(model, method, taus, belief, nodes, options)
     _warn_of_trouble(posterior, nodes, options)
     return posterior
@@ -182,7 +184,7 @@ def _warn_of_trouble(posterior: Posterior, nodes: list[Node], options: Options) 
             "does not help, the quantile is barely identified: choose a more central tau, or give priors.",
             ConvergenceWarning,
         )
-    warn_of_failures(taus, identified * table["failed_resamples"], options.n_resamples)
+    posterior.model._warn_of_failures(taus, identified * table["failed_resamples"], options.n_resamples)
     if np.any(exact := identified & np.isnan(table["ess_bulk"])):
         warn(
             f"The fit is perfect at tau {list_taus(taus[exact])}, so the posterior is a single point.",

@@ -191,7 +191,7 @@ class Table:
         if not gaps:
             return
         dropped = np.logical_or.reduce(list(gaps.values()))
-        counts = listing(f"{name!r} ({gap.sum()})" for name, gap in gaps.items())
+        counts = listing(repr(name) + f" ({gap.sum()})" * (len(gaps) > 1) for name, gap in gaps.items())
         if dropped.all():
             raise DataError(f"No row is complete: values are missing in {counts}. Leave out such columns.")
         warn(

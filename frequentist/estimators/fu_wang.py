@@ -24,7 +24,7 @@ Departures from the printed text:
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -79,7 +79,7 @@ def _correlation(count: Floats, sizes: Floats, copies: Floats, tau: float) -> fl
 
 
 def sign_correlation(residuals: Floats, beta: Floats, tau: float, clusters: Groups) -> float:
-    count = np.bincount(clusters.codes, residuals <= tie_tolerance(beta))
+    count = clusters.totals(1.0 * (residuals <= tie_tolerance(beta)))
     return float(np.clip(_correlation(count, clusters.sizes.astype(float), np.ones(len(count)), tau), -1, 1))
 
 
@@ -104,10 +104,10 @@ def _generalised_inverse(matrix: Floats) -> tuple[Floats, int]:
     for j in range(p):
         for k in range(p):
             block[j, k] = matrix[j, k] * kept[j] * kept[k] + (j == k) * (1 - kept[j])
-    block = inverse(block)
+    padded = inverse(block)
     for k in range(p):
-        block[k, k] *= kept[k]
-    return block, rank
+        padded[k, k] *= kept[k]
+    return padded, rank
 
 
 @kernel
@@ -280,9 +280,10 @@ def refit(
 ) -> Floats:
     """The smoothed estimate of each resample, from its own independence estimate; NaN unless it settles."""
     out = np.full(starts.shape, np.nan)
+    steps: Any = np.int64(_MOST_STEPS)  # not a literal, for the same reason as `NO`
     for b in range(weights.shape[0]):
         if np.isfinite(starts[b, 0]):
-            found = smooth(data, weights[b], tau, method, starts[b], bandwidth, NO, np.int64(_MOST_STEPS))
+            found = smooth(data, weights[b], tau, method, starts[b], bandwidth, NO, steps)
             if found.settled:
                 assign(out[b], found.beta)
     return out

@@ -11,7 +11,8 @@ Departures from the printed text, beside those of `ji_path`:
   shrink to nothing.
 - The convergence rule is our own, as the paper's is in an online appendix. Paths have converged when
   they move by under 0.5% of the standard deviation of y on average, or come back that close to an earlier
-  round in a cycle that is no wider than 5%.
+  round in a cycle that is no wider than 5%. Failing that, which is nearly always the far tail's doing,
+  an estimate still counts as converged if it stayed within 1% over the cycle or the last six rounds.
 - Step B2(d) is a scalar equation, and the indicator under its integral is taken at α⁽⁰⁾(u).
 - If the censoring time's path ends before τ_b, the range [τ_a, τ_b] of step B2(b) shrinks in proportion.
 """
@@ -20,7 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frequentist.compiled import NO, Floats, kernel
+from frequentist.compiled import NO, Flags, Floats, kernel
 from frequentist.estimators.ji_path import (
     Grid,
     Margin,
@@ -32,12 +33,14 @@ from frequentist.estimators.ji_path import (
     path_change,
     trace,
 )
-from frequentist.solver.linear import add_scaled, assign, multiply
+from frequentist.solver.linear import add_scaled, assign, distance, multiply
 from frequentist.solver.screening import Rows
 
 _MOST_ROUNDS = 30
 _TOLERANCE = 0.005
 _WIDEST_CYCLE = 0.05
+_STEADY = 0.01
+_LAST_ROUNDS = 6
 
 
 class Sample(NamedTuple):
@@ -57,7 +60,7 @@ class Solution(NamedTuple):
     event: Path
     censoring: Path
     rounds: int
-    converged: bool
+    converged: Flags  # (2, taus): for the event time and the censoring time
 
 
 @kernel
@@ -118,24 +121,30 @@ def estimate(data: Sample, u: Floats, keep_exposure: bool) -> Solution:
         alpha = _censoring_step(data, u, nothing, NO, others)
     other = fitted_quantiles(xt, alpha.beta if data.coupled else nothing, zeros)
     beta = trace(data.event, u, other, grid, data.truncate, grid.output.size, own, keep_exposure)
+    converged = np.ones((2, grid.outputs), np.bool_)
     if not data.coupled:
-        return Solution(beta, alpha, 1, True)
-    betas, alphas = [beta.beta], [alpha.beta]
-    for done in range(1, _MOST_ROUNDS):
+        return Solution(beta, alpha, 1, converged)
+    history, since = [(beta, alpha)], -1
+    while since < 0 and len(history) < _MOST_ROUNDS:
         alpha = _censoring_step(data, u, beta.beta, data.truncate, others)
         other = fitted_quantiles(xt, alpha.beta, zeros)
         beta = trace(data.event, u, other, grid, data.truncate, grid.output.size, own, keep_exposure)
-        for earlier in range(done - 1, -1, -1):
-            change = max(path_change(beta.beta, betas[earlier]), path_change(alpha.beta, alphas[earlier]))
+        for earlier, (old_beta, old_alpha) in enumerate(history):
+            change = max(path_change(beta.beta, old_beta.beta), path_change(alpha.beta, old_alpha.beta))
             if change <= _TOLERANCE * data.scale:
-                width = 0.0
-                for between in range(earlier + 1, done):
-                    common = min(beta.beta.shape[0], betas[between].shape[0])
-                    width = max(width, path_change(beta.beta[:common], betas[between][:common]))
-                return Solution(beta, alpha, done + 1, width <= _WIDEST_CYCLE * data.scale)
-        betas.append(beta.beta)
-        alphas.append(alpha.beta)
-    return Solution(beta, alpha, _MOST_ROUNDS, False)
+                since = earlier
+        history.append((beta, alpha))
+    width = 0.0 if since >= 0 else np.inf
+    for earlier in range(since + 1 if since >= 0 else len(history) - _LAST_ROUNDS, len(history)):
+        old_beta, old_alpha = history[earlier]
+        common = min(beta.beta.shape[0], old_beta.beta.shape[0])
+        width = max(width, path_change(beta.beta[:common], old_beta.beta[:common]))
+        for t in range(grid.outputs):
+            converged[0, t] &= distance(beta.at_taus[t], old_beta.at_taus[t]) <= _STEADY * data.scale
+            converged[1, t] &= distance(alpha.at_taus[t], old_alpha.at_taus[t]) <= _STEADY * data.scale
+    for t in range(grid.outputs if width <= _WIDEST_CYCLE * data.scale else 0):
+        converged[0, t] = converged[1, t] = True
+    return Solution(beta, alpha, len(history), converged)
 
 
 @kernel
@@ -145,7 +154,8 @@ def refit(data: Sample, weights: Floats) -> Floats:
     for b in range(weights.shape[0]):
         event, u = drawn_rows(data.event, weights[b])
         found = estimate(Sample(event, drawn_rows(data.censoring, weights[b])[0], *data[2:]), u, NO)
-        for t in range(data.grid.outputs if found.converged else 0):
-            assign(out[b, 0, t], found.event.at_taus[t])
-            assign(out[b, 1, t], found.censoring.at_taus[t])
+        for margin, path in enumerate((found.event, found.censoring)):
+            for t in range(data.grid.outputs):
+                if found.converged[margin, t]:
+                    assign(out[b, margin, t], path.at_taus[t])
     return out

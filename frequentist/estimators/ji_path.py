@@ -175,7 +175,9 @@ def trace(
     held, exposure = np.full(grid.outputs, np.nan), np.zeros((grid.outputs * keep_exposure, n))
     w = np.empty(events.size)
     for s in range(events.size):
-        w[s] = u[events[s]] * (not capped or event_y[s] <= other[events[s], top] + 1e-12 * abs(event_y[s]))
+        w[s] = u[events[s]] * (
+            not capped or event_y[s] <= other[events[s], top] + 1e-12 * (abs(event_y[s]) + jump)
+        )
     if distance(w, memo.w) > 0:
         assign(memo.w, w)
         for stop in range(grid.output.size):
@@ -205,7 +207,7 @@ def trace(
                 break
             continue
         multiply(xt, vertex.beta, fitted)
-        tolerance = tie_tolerance(vertex.beta)
+        tolerance = tie_tolerance(vertex.beta) + 1e-13 * jump  # the other margin's fits have rounding too
         if not remembered:
             for s in range(events.size):
                 higher[s] = w[s] * (event_y[s] > fitted[np.uint64(events[s])] + tolerance)

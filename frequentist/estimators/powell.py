@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frequentist.compiled import Flags, Floats, kernel, vector_kernel
+from frequentist.compiled import Flags, Floats, Ints, kernel, vector_kernel
 from frequentist.solver.linear import accumulate, add_scaled, assign, distance, dot, multiply
 from frequentist.solver.screening import Rows, resample_band, scatter, solve, tie_tolerance
 from frequentist.solver.simplex import FLAT, Vertex, copy_vertex, vertex_at
@@ -134,7 +134,7 @@ def _best_on_line(
 
 
 @kernel
-def _sorted_by(keys: Floats, index: np.ndarray) -> np.ndarray:
+def _sorted_by(keys: Floats, index: Ints) -> Ints:
     """Shell sort, which is short to compile and quick on a bin's few entries."""
     gap = index.size
     while gap > 1:

@@ -17,7 +17,7 @@ from frequentist.errors import DataError
 def contrast_weights(contrast: str | Mapping[str, float], terms: Sequence[str]) -> Floats:
     """The weight of each term."""
     if isinstance(contrast, Mapping):
-        weights = np.zeros(len(terms))
+        weights: Floats = np.zeros(len(terms))
         for term, weight in contrast.items():
             if not isinstance(weight, numbers.Real):
                 raise DataError(f"The weight of {term!r} must be a number; got {weight!r}.")

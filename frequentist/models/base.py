@@ -107,6 +107,11 @@ class Model:
         facts += self._facts() + ([] if design.link.name == "identity" else [f"{design.link.name} link"])
         return f"{type(self).__name__}: {design.formula.text} ({', '.join(facts)})"
 
+    @property
+    def _setting(self) -> str:
+        """Words that tell this model's warnings from those of its siblings in a sweep."""
+        return ""
+
     def _facts(self) -> list[str]:
         """What the heading of a result says about the data."""
         return []
@@ -169,7 +174,7 @@ class Model:
         self._warn_unidentified(taus, fit._theta, fit._diagnostics)
         self._warn_unconverged(taus[fit._identified & ~converged])
         if isinstance(fit._uncertainty, Draws):
-            warn_of_failures(
+            self._warn_of_failures(
                 taus, converged * fit._diagnostics["failed_resamples"], len(fit._uncertainty.values)
             )
         if type(fit._uncertainty) is not Uncertainty and np.any(tied := (fit._of_terms[1] == 0).any(axis=1)):
@@ -181,9 +186,23 @@ class Model:
             )
         return fit
 
+    def _warn_of_weights(self, taus: Floats) -> None:
+        """Give the warnings that `fit` gives about the model's weights, for a caller that uses only `problem`."""
+
+    def _warn_of_failures(self, taus: Floats, failed: Any, total: int) -> None:
+        many = np.flatnonzero(failed > TOLERATED_FAILURES * total)
+        if len(many):
+            counts = listing(f"{failed[t]} at tau {taus[t]:g}" for t in many)
+            warn(
+                f"Of {total} resamples{self._setting}, {counts} failed to give an estimate and are left out, "
+                "so the intervals may be too short. This happens near the end of the identified range, and "
+                "when a rare level drops out: choose a more central tau, or merge rare levels.",
+                ConvergenceWarning,
+            )
+
     def _warn_unconverged(self, taus: Floats) -> None:
         if len(taus):
-            message = f"The estimate did not converge at tau {list_taus(taus)}. {self._if_not_converged}"
+            message = f"The estimate did not converge at tau {list_taus(taus)}{self._setting}. {self._if_not_converged}"
             warn(message, ConvergenceWarning)
 
     def _warn_unidentified(self, taus: Floats, theta: Floats, diagnostics: Mapping[str, Any]) -> None:
@@ -195,8 +214,8 @@ class Model:
         if usable:
             advice = f"The usable range of tau is about {usable[0]:g} to {usable[1]:g}."
         warn(
-            f"The quantile is not identified at tau {list_taus(taus[~identified])}: {self._why_unidentified}. "
-            f"Its estimates are NaN. {advice}",
+            f"The quantile is not identified at tau {list_taus(taus[~identified])}{self._setting}: "
+            f"{self._why_unidentified}. Its estimates are NaN. {advice}",
             IdentificationWarning,
         )
 
@@ -219,14 +238,3 @@ class Model:
 
 def list_taus(taus: Floats) -> str:
     return listing((f"{tau:g}" for tau in taus), 8)
-
-
-def warn_of_failures(taus: Floats, failed: Any, total: int) -> None:
-    many = np.flatnonzero(failed > TOLERATED_FAILURES * total)
-    if len(many):
-        warn(
-            f"Of {total} resamples, {listing(f'{failed[t]} at tau {taus[t]:g}' for t in many)} failed to give "
-            "an estimate and are left out, so the intervals may be too short. This happens near the end of the "
-            "identified range, and when a rare level drops out: choose a more central tau, or merge rare levels.",
-            ConvergenceWarning,
-        )

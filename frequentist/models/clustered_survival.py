@@ -145,6 +145,7 @@ class ClusteredSurvival(SurvivalModel):
         theta, uncertainty = np.array([root.beta for root in roots]), Uncertainty()
         if inference:
             refit = partial(_refit, samples, taus, theta, inference == "perturbation")
+            batch: resampling.Batch
             if inference == "pivot":
                 batch = partial(_pivot, refit, self._influences(samples, taus, theta), len(self.design.y))
             else:
@@ -208,7 +209,7 @@ class ClusteredSurvival(SurvivalModel):
         """ξ̂ as (clusters, taus, terms), with 0 where the quantile is not identified."""
         clusters = self.design.clusters
         xi = np.zeros((clusters.count, *theta.shape))
-        for t in np.flatnonzero(np.isfinite(theta[:, 0])):
+        for t in np.flatnonzero(np.isfinite(theta[:, 0])).tolist():
             xi[:, t] = yin_cai.influences(samples[t], samples[t].vt, clusters, taus[t], theta[t]).T
         return xi
 

@@ -14,18 +14,19 @@ from frequentist.design.formula import MOST_CELLS
 from frequentist.design.links import LinkArgument
 from frequentist.design.status import use_status
 from frequentist.design.table import Table, rows_at_fault
-from frequentist.errors import DataError, IdentificationWarning, listing, warn
+from frequentist.errors import DataError, DataWarning, IdentificationWarning, listing, warn
 from frequentist.estimators import ji
 from frequentist.estimators.gehan import gehan_slopes
 from frequentist.estimators.ji_path import Path, make_grid, make_margin
 from frequentist.fits import Fit
 from frequentist.inference.resampling import Options
 from frequentist.inference.uncertainty import Draws, Uncertainty
-from frequentist.models.base import warn_of_failures
+from frequentist.models.base import list_taus
 from frequentist.models.survival import CopulaModel
 from frequentist.problem import Problem
 
 _FINEST_STEP = 0.0005
+_MOST_UNADJUSTED = 0.03  # of the rows
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,8 +45,11 @@ class DependentCensoringFit(Fit):
                 f"so its estimates are NaN. The usable range of tau ends at {fit._diagnostics['tau_upper']:g}.",
                 IdentificationWarning,
             )
+        fit.model._warn_unconverged(fit._taus[fit._identified & ~fit._diagnostics["converged"]])
         if isinstance(fit._uncertainty, Draws):
-            warn_of_failures(fit._taus, fit._diagnostics["failed_resamples"], len(fit._uncertainty.values))
+            fit.model._warn_of_failures(
+                fit._taus, fit._diagnostics["failed_resamples"], len(fit._uncertainty.values)
+            )
         return fit
 
 
@@ -75,7 +79,9 @@ class DependentCensoring(CopulaModel):
         step: The spacing in use.
     """
 
-    _if_not_converged = 'The two margins keep moving each other. Try censoring_model="aft", or fewer terms.'
+    _if_not_converged = (
+        "The two margins keep moving each other. Try the other censoring_model, or fewer terms."
+    )
 
     @suggest_keywords
     def __init__(
@@ -126,7 +132,9 @@ class DependentCensoring(CopulaModel):
                 )
             self._slopes[1:] = gehan_slopes(design.rows.xt[1:], design.y, censored)
         if self._truncate:
-            self._why_unidentified += ', or tail="truncate" has let each margin cut the other short; the default tail="hold" does not'
+            self._why_unidentified += (
+                ', or tail="truncate" let each margin cut the other short; try tail="hold"'
+            )
 
     def problem(self, tau: float, weights: Floats | None = None) -> Problem:
         """Equation (2.11) at `tau`, once the margins have converged: w = uδ and a = w − A."""
@@ -155,7 +163,8 @@ class DependentCensoring(CopulaModel):
         check_choice(inference, "inference", ("bootstrap", None))
         data = self._sample(taus)
         found = ji.estimate(data, self._case_weights(None), False)
-        estimates, refit = [found.event.at_taus, found.censoring.at_taus], partial(ji.refit, data)
+        self._warn_if_unadjusted(taus, data, found)
+        estimates, refit = [found.event.at_taus, found.censoring.at_taus], partial(_refit, data)
         if self._event.all():
             estimates[0], refit = self._solve(taus), partial(self._refit_uncensored, taus)
         spreads = [Uncertainty(), Uncertainty()]
@@ -164,12 +173,12 @@ class DependentCensoring(CopulaModel):
             spreads = [Draws(draws[:, margin].copy(), "normal") for margin in (0, 1)]
         event, censoring = (
             {
-                "converged": found.converged,
+                "converged": converged,
                 "iterations": found.rounds,
                 "tau_upper": self._upper(path),
                 "share_held": path.held * data.coupled,
             }
-            for path in (found.event, found.censoring)
+            for path, converged in zip((found.event, found.censoring), found.converged, strict=True)
         )
         name = f"Ji et al. (Algorithm {'B' if self._aft else 'A'})" if data.coupled else "Peng & Huang"
         other = self._result(
@@ -204,9 +213,29 @@ class DependentCensoring(CopulaModel):
         w[self._event] = path.w
         exposure = np.where(np.isnan(path.at_taus[:, :1]), np.nan, path.exposure)
         return [
-            Problem(design, design.y, w, w - each, solution=beta, converged=found.converged)
-            for each, beta in zip(exposure, path.at_taus, strict=True)
+            Problem(design, design.y, w, w - each, solution=beta, converged=converged)
+            for each, beta, converged in zip(exposure, path.at_taus, found.converged[0], strict=True)
         ]
+
+    def _warn_of_weights(self, taus: Floats) -> None:
+        data = self._sample(taus)
+        self._warn_if_unadjusted(taus, data, ji.estimate(data, self._case_weights(None), False))
+
+    def _warn_if_unadjusted(self, taus: Floats, data: ji.Sample, found: ji.Solution) -> None:
+        """Past the end of its own path, dependent censoring is in effect taken to be independent."""
+        if not data.coupled or data.truncate:
+            return
+        xt, y = data.censoring.event_rows.xt, data.censoring.event_y
+        past = y > np.max(found.censoring.beta @ xt, axis=0, initial=-np.inf) + 1e-9 * data.scale
+        counts = np.sum(past & (y < found.event.at_taus @ xt), axis=1)
+        if np.any(many := counts > _MOST_UNADJUSTED * len(self.design.y) * (len(found.censoring.beta) > 0)):
+            warn(
+                f"At tau {list_taus(taus[many])}{self._setting}, up to {counts.max()} of the {len(y)} dependent "
+                "censorings count as independent, so the effect of `kendall` is understated. The censoring "
+                f"time's own model ends at tau {self._upper(found.censoring):g}, as some covariate group has few "
+                'dependent censorings or none. Use censoring_model="aft", or merge that group with another.',
+                DataWarning,
+            )
 
     def _refit_uncensored(self, taus: Floats, weights: Floats) -> Floats:
         event = self._solve_each(taus, weights)
@@ -226,6 +255,11 @@ class DependentCensoring(CopulaModel):
         return [events, f"{len(self._margins[1].events):,} dependent censorings", *rest]
 
 
+def _refit(data: ji.Sample, weights: Floats) -> Floats:
+    """A kernel that was itself sent to a Dask worker would be compiled there anew, not read from the cache."""
+    return ji.refit(data, weights)
+
+
 def _choose_step(step: float | None, rows: int) -> float:
     """The grid leaves a bias of the order of its step, so the default shrinks as the standard errors do."""
     chosen = check_fraction(
@@ -235,6 +269,7 @@ def _choose_step(step: float | None, rows: int) -> float:
         raise DataError(f"step must lie between {_FINEST_STEP} and 0.25; got {step:g}.")
     if rows / chosen > MOST_CELLS:
         raise DataError(
-            f"{rows:,} rows on a grid of step {chosen:g} need over 4 GB. Use step={rows / MOST_CELLS * 1.01:.2g} or more."
+            f"{rows:,} rows on a grid of step {chosen:g} need over 4 GB. "
+            f"Use step={rows / MOST_CELLS * 1.01:.2g} or more."
         )
     return chosen

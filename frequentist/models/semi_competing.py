@@ -221,6 +221,9 @@ class SemiCompeting(CopulaModel):
             )
         return inverse, kendall
 
+    def _warn_of_weights(self, taus: Floats) -> None:
+        self._warn_at_range_end(self._full_weights()[1])
+
     def _warn_at_range_end(self, kendall: Floats) -> None:
         ends = np.isclose(kendall, weakest(family_code(self.copula))) | np.isclose(kendall, STRONGEST)
         if self.kendall is None and ends.any():

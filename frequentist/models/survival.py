@@ -134,6 +134,9 @@ class CopulaModel(SurvivalModel):
         """What the data say of Kendall's tau, as an estimate and its standard error; `None` if nothing."""
         return None
 
+    @property
+    def _setting(self) -> str:
+        return "" if self.kendall is None else f" with Kendall's tau {self.kendall:.4g}"
+
     def _facts(self) -> list[str]:
-        fixed = "" if self.kendall is None else f" at Kendall's tau {self.kendall:.4g}"
-        return [*super()._facts(), f"{self.copula} copula{fixed}"]
+        return [*super()._facts(), f"{self.copula} copula{self._setting}"]

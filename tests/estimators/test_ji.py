@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from bqr.datasets import load
-from frequentist import DataError, DependentCensoring, IdentificationWarning
+from frequentist import Copula, DataError, DataWarning, DependentCensoring, IdentificationWarning
 from frequentist.estimators import ji, ji_path
 from frequentist.simulation import Ji
 
@@ -92,7 +92,7 @@ def test_the_algorithms_alternate_as_printed(censoring_model, tail):
             slopes = alpha[1:7, 1:].mean(axis=0) if len(beta) else (unwhiten @ model._slopes)[1:]
             alpha = with_slopes(slopes, beta @ x.T)
         beta = path(x, y, event, alpha @ x.T)
-    assert found.converged and found.rounds > 2
+    assert found.converged.all() and found.rounds > 2
     np.testing.assert_allclose(found.event.beta @ unwhiten.T, beta, atol=1e-7)
     np.testing.assert_allclose(found.censoring.beta @ unwhiten.T, alpha, atol=1e-7)
 
@@ -176,3 +176,22 @@ def test_the_adaptive_upper_quantile_is_the_last_that_has_an_estimate():
 def test_a_fit_without_kendall_says_what_to_do():
     with pytest.raises(DataError, match=r"cannot supply.*sweep.*kendall_prior"):
         pbc("sex").fit()
+
+
+def test_dropout_in_one_arm_alone_is_not_passed_off_as_robust():
+    rng = np.random.default_rng(4)
+    treated, (event, leave) = np.arange(2000) % 2, -np.log(Copula("clayton", 0.5).sample(2000, rng)).T
+    leave = np.where(treated, leave, np.inf)
+    data = {
+        "time": np.minimum(event, leave),
+        "event": event < leave,
+        "left": leave < event,
+        "treated": treated,
+    }
+    columns = {"event": "event", "dependent": "left", "kendall": 0.5}
+    with pytest.warns(DataWarning, match="count as independent"):
+        unadjusted = DependentCensoring("time ~ treated", data, **columns).fit(0.4, inference=None)
+    remedied = DependentCensoring("time ~ treated", data, censoring_model="aft", **columns).fit(
+        0.4, inference=None
+    )
+    assert abs(remedied.coef.loc[0.4, "treated"]) < 0.2 < unadjusted.coef.loc[0.4, "treated"]

@@ -1,0 +1,82 @@
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+
+import bqr
+
+
+@pytest.fixture(scope="module")
+def model():
+    rng = np.random.default_rng(5)
+    subject = np.repeat(np.arange(500), 4)
+    dose = 1000 + 100 * rng.normal(size=500)[subject]
+    y = 0.002 * dose + rng.normal(size=500)[subject] + rng.normal(size=2000)
+    return bqr.Longitudinal("y ~ dose", {"y": y, "dose": dose, "id": subject}, cluster="id")
+
+
+@pytest.fixture(scope="module")
+def weak(model):
+    return bqr.sample(model, seed=1, draws=10_000)
+
+
+def moments(posterior, term="dose"):
+    return posterior.coef.loc[0.5, term], posterior.se.loc[0.5, term]
+
+
+@pytest.mark.parametrize("normal", [stats.norm, pm.Normal.dist])
+def test_a_prior_as_wide_as_the_posterior_moves_it_halfway(model, weak, normal):
+    mean, sd = moments(weak)
+    moved, narrowed = moments(bqr.sample(model, seed=1, priors={"dose": normal(mean + 2 * sd, sd)}))
+    assert moved == pytest.approx(mean + sd, abs=0.15 * sd)
+    assert narrowed == pytest.approx(sd / np.sqrt(2), rel=0.12)
+
+
+@pytest.mark.parametrize(
+    ("prior", "twin"),
+    [
+        (stats.norm(0.01, 1e-9), stats.norm(0.01, 1e-9)),
+        (pm.Uniform.dist(-1e-8, 3e-8), stats.uniform(-1e-8, 4e-8)),
+        (pm.Gamma.dist(4, 1e8), stats.gamma(4, scale=1e-8)),
+    ],
+)
+def test_a_very_tight_prior_is_returned_as_it_is(model, prior, twin):
+    row = bqr.sample(model, seed=1, priors={"dose": prior}).summary().iloc[1]
+    assert row["estimate"] == pytest.approx(twin.mean(), abs=0.1 * twin.std())
+    assert row["std_error"] == pytest.approx(twin.std(), rel=0.08)
+
+
+@pytest.mark.parametrize("kind", ["student", "below", "two terms"])
+def test_priors_equal_reweighting_the_calibrated_draws(model, weak, kind):
+    (mean, sd), (level, spread) = moments(weak), moments(weak, "Intercept")
+    priors = {
+        "student": {"dose": stats.t(3, mean - sd, sd)},
+        "below": {"dose": stats.truncnorm(-np.inf, 0, mean, 2 * sd)},
+        "two terms": {"dose": stats.laplace(mean + sd, sd), "Intercept": stats.norm(level, spread)},
+    }[kind]
+    beta = weak.idata.posterior["beta"].sel(tau=0.5)
+    weights = np.prod([prior.pdf(beta.sel(term=term)).ravel() for term, prior in priors.items()], axis=0)
+    found = bqr.sample(model, seed=1, draws=2500, priors=priors)
+    for term in model.design.terms:
+        draws = beta.sel(term=term).to_numpy().ravel()
+        expected = np.average(draws, weights=weights)
+        width = np.sqrt(np.average((draws - expected) ** 2, weights=weights))
+        assert moments(found, term) == pytest.approx((expected, width), abs=0.1 * width)
+    assert moments(found.raw)[1] < moments(found)[1]
+
+
+@pytest.mark.parametrize(
+    ("priors", "message"),
+    [
+        ({"dos": stats.norm()}, "Did you mean 'dose'"),
+        ({"dose": 1.0}, "pm.Normal.dist"),
+        ({"dose": stats.norm(0, -1)}, "valid parameters"),
+        ({"dose": stats.poisson(1)}, "continuous"),
+        ({"dose": pm.Normal.dist([0, 0], 1)}, "one number's"),
+        ({"dose": pm.Flat.dist()}, "proper"),
+        ([stats.norm()], "dict"),
+    ],
+)
+def test_unusable_priors_are_refused(model, priors, message):
+    with pytest.raises(bqr.DataError, match=message):
+        bqr.sample(model, priors=priors)
