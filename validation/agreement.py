@@ -17,25 +17,51 @@ def cases() -> dict[str, tuple[Any, list[float], dict[str, Any]]]:
     quartiles, bootstrap = [0.25, 0.5, 0.75], {"inference": "bootstrap"}
     return {
         "ears": (
-            bqr.ClusteredSurvival("time ~ treat", load("ears"), event="event", cluster="child", link="identity"),
+            bqr.ClusteredSurvival(
+                "time ~ treat", load("ears"), event="event", cluster="child", link="identity"
+            ),
             [0.1, *quartiles, 0.9],
             {},
         ),
-        "retinopathy": (bqr.ClusteredSurvival("futime ~ trt", load("retinopathy"), event="status", cluster="id"), [0.1, 0.2, 0.3], {}),
+        "retinopathy": (
+            bqr.ClusteredSurvival("futime ~ trt", load("retinopathy"), event="status", cluster="id"),
+            [0.1, 0.2, 0.3],
+            {},
+        ),
         "orthodont": (
             bqr.Longitudinal("distance ~ I(age - 11) * Sex", load("orthodont"), cluster="Subject"),
             quartiles,
             bootstrap | {"method": "independence"},
         ),
         "uti": (
-            bqr.DetectionLimit("np.log10(rna) ~ np.log1p(month)", uti, cluster="id", lower="lower", upper=np.log10(750_000)),
+            bqr.DetectionLimit(
+                "np.log10(rna) ~ np.log1p(month)", uti, cluster="id", lower="lower", upper=np.log10(750_000)
+            ),
             quartiles,
             bootstrap,
         ),
-        "bmt": (bqr.SemiCompeting("t2 ~ C(group)", load("bmt"), event="d2", terminal_time="t1", terminal_event="d1"), [0.1, 0.2, 0.3], {}),
-        "colon": (bqr.SemiCompeting("rtime ~ rx", load("colon"), event="recur", terminal_time="dtime", terminal_event="death"), [0.1, 0.2, 0.3], {}),
+        "bmt": (
+            bqr.SemiCompeting(
+                "t2 ~ C(group)", load("bmt"), event="d2", terminal_time="t1", terminal_event="d1"
+            ),
+            [0.1, 0.2, 0.3],
+            {},
+        ),
+        "colon": (
+            bqr.SemiCompeting(
+                "rtime ~ rx", load("colon"), event="recur", terminal_time="dtime", terminal_event="death"
+            ),
+            [0.1, 0.2, 0.3],
+            {},
+        ),
         "pbc": (
-            bqr.DependentCensoring("time ~ I(age / 10) + np.log(bili)", load("pbc"), event="status == 2", dependent="status == 1", kendall=0.3),
+            bqr.DependentCensoring(
+                "time ~ I(age / 10) + np.log(bili)",
+                load("pbc"),
+                event="status == 2",
+                dependent="status == 1",
+                kendall=0.3,
+            ),
             [0.1, 0.3, 0.5],
             {},
         ),
@@ -45,7 +71,9 @@ def cases() -> dict[str, tuple[Any, list[float], dict[str, Any]]]:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     tables = {
-        name: bqr.compare(fit=model.fit(taus, seed=1, **options), posterior=bqr.sample(model, taus, seed=1)).agreement()
+        name: bqr.compare(
+            fit=model.fit(taus, seed=1, **options), posterior=bqr.sample(model, taus, seed=1)
+        ).agreement()
         for name, (model, taus, options) in cases().items()
     }
     table = pd.concat(tables, names=["data"]).reset_index(level=0).drop(columns=["method", "reference"])

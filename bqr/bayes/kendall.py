@@ -51,7 +51,7 @@ def kendall_between(low: float, high: float, probability: float = 0.9) -> Any:
 
 
 def choose_nodes(model: CopulaModel, prior: Any, count: int, options: Options) -> Belief:
-    """Split the distribution into `count` equal shares, each represented by its mean."""
+    """Split the distribution into `count` equal shares, each represented by its mean; a few atoms stay as they are."""
     values, low = quantiles(prior, "kendall_prior"), weakest(family_code(model.copula))
     outside = 1 - np.mean((values >= np.floor(low)) & (values <= 1))
     if outside > _NEGLIGIBLE * 1.01 or abs(np.median(values)) > STRONGEST:
@@ -67,6 +67,8 @@ def choose_nodes(model: CopulaModel, prior: Any, count: int, options: Options) -
         updated = values[
             np.searchsorted(cumulative / cumulative[-1], (np.arange(len(values)) + 0.5) / len(values))
         ]
-    means = [share.mean().round(12) for share in np.array_split(updated, count)]
-    nodes, repeats = np.unique(means, return_counts=True)
-    return Belief(values[10::20], updated[10::20], nodes.tolist(), repeats / count, evidence)
+    nodes, repeats = np.unique(updated, return_counts=True)
+    if len(nodes) > count:
+        means = [share.mean().round(12) for share in np.array_split(updated, count)]
+        nodes, repeats = np.unique(means, return_counts=True)
+    return Belief(values[10::20], updated[10::20], nodes.tolist(), repeats / repeats.sum(), evidence)

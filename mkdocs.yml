@@ -1,0 +1,59 @@
+site_name: bqr
+site_description: Quantile regression for repeated, clustered and censored data
+use_directory_urls: false # so that the built site opens from disk
+
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            filters: ["!^_"]
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+            docstring_options:
+              warn_unknown_params: false
+              warn_missing_types: false
+              returns_named_value: false
+              returns_multiple_items: false
+
+markdown_extensions:
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+
+nav:
+  - Start: index.md
+  - Models:
+      - models/longitudinal.md
+      - models/detection-limit.md
+      - models/clustered-survival.md
+      - models/semi-competing.md
+      - models/dependent-censoring.md
+  - Using it:
+      - results.md
+      - bayes.md
+      - simulation.md
+      - cli.md
+      - inputs.md
+      - files.md
+      - datasets.md
+      - quantreg.md
+  - Evidence:
+      - validation.md
+      - replication/index.md
+      - speed.md
+  - Reference:
+      - api.md
+      - architecture.md
