@@ -35,10 +35,13 @@ def plot_rates(summary: pd.DataFrame, measure: str, nominal: float, terms: Any, 
 
     targets = table.groupby(["term", "tau"], sort=False, dropna=False)
     figure, axes = panels(targets.ngroups, ax, sharey=True)
-    handles = {}
+    handles: dict[str, Any] = {}
     for axis, ((term, tau), panel) in zip(axes, targets, strict=True):
         for name, series in panel.groupby("estimator", sort=False):
             index = estimators.index(name)
+            style = series_style(index)
+            if not curves:
+                style["linestyle"] = "none"
             series = series.assign(place=series["design"].map(places)).sort_values("place")
             handles[name] = axis.errorbar(
                 series["place"] + gap * (index - (len(estimators) - 1) / 2),
@@ -46,12 +49,14 @@ def plot_rates(summary: pd.DataFrame, measure: str, nominal: float, terms: Any, 
                 2 * series[f"{measure}_mce"],
                 markersize=4.5,
                 linewidth=1.3,
-                **series_style(index) | ({} if curves else {"linestyle": "none"}),
+                **style,
             )
         line = axis.axhline(nominal, color=GREY, linewidth=0.8, zorder=1)
         if not curves:
-            tilt = {"rotation": 30, "ha": "right"} if sum(len(str(each)) for each in designs) > 30 else {}
-            axis.set_xticks(range(len(designs)), map(plain, designs), **tilt)
+            long = sum(len(str(label)) for label in designs) > 30
+            axis.set_xticks(
+                range(len(designs)), map(plain, designs), rotation=30 * long, ha="right" if long else "center"
+            )
             axis.set_xlim(-0.5, len(designs) - 0.5)
         set_title(axis, term + ("" if np.isnan(tau) else f", τ = {tau:g}"))
         axis.set(xlabel="design", ylabel=_LABELS[measure])
