@@ -31,7 +31,9 @@ def main():
             f"case {case:g}"
         )
     local.set(title="rank, β = β₀/√n, τ = 0.5", xlabel="measurements n", xscale="log")
-    local.legend(frameon=False, fontsize=8, ncols=2, loc="upper center")
+    local.legend(frameon=False, fontsize=8, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 0.08))
+    local.set_xticks([200, 500, 1000, 2000, 5000], ["200", "500", "1,000", "2,000", "5,000"])
+    local.minorticks_off()
     for axis in axes:
         handles["nominal 0.05"] = axis.axhline(0.05, color=GREY, linewidth=0.8)
     for axis in axes[::3]:

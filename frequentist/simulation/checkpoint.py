@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from frequentist.errors import DataError
+from frequentist.errors import DataError, DataWarning, warn
 from frequentist.simulation.trial import QUANTITIES, Outcome
 
 FORMAT = "bqr-study"
@@ -53,10 +53,16 @@ class Checkpoint:
             self.folder.mkdir(parents=True, exist_ok=True)
             (self.folder / _DRAFT).write_text(json.dumps(wanted, indent=1), encoding="utf-8")
             os.replace(self.folder / _DRAFT, self.folder / _SETTINGS)
-        elif difference := _first_difference(self.saved, wanted, ""):
+        elif difference := _first_difference(self.saved | {"bqr": settings["bqr"]}, wanted, ""):
             raise DataError(
                 f"{self.folder} was made with other settings: {difference}. "
                 "Restore them to resume that study, or give a new folder."
+            )
+        elif self.saved["bqr"] != settings["bqr"]:
+            warn(
+                f"{self.folder} was started with bqr {self.saved['bqr']}, and this is {settings['bqr']}. Its "
+                "replicates are kept. If an estimator has been corrected since, give a new folder.",
+                DataWarning,
             )
         path = self.folder / _REPLICATES
         path.touch()

@@ -5,6 +5,7 @@ import dis
 import functools
 import hashlib
 import inspect
+import logging
 import pickle
 import sys
 import sysconfig
@@ -18,19 +19,24 @@ import pandas as pd
 _LONGEST_LIST = 50
 
 
-def describe(thing: Any, within: tuple[int, ...] = ()) -> Any:
+def describe(thing: Any) -> Any:
     """JSON data that is the same for the same settings in any process of one version of Python.
 
     A function is described by its code and by every value that it reads from outside itself. Code
     from an installed package is described by its name alone.
     """
+    return _describe(thing, (), {})
+
+
+def _describe(thing: Any, within: tuple[int, ...], met: dict[int, tuple[int, Any]]) -> Any:
+    """`within` is the chain of containers above `thing`; `met` numbers the objects that are described."""
     if thing is None or isinstance(thing, bool | int | str):
         return thing
     if isinstance(thing, float | np.generic):
         return str(thing)
     if id(thing) in within:
         return "itself"
-    inner = functools.partial(describe, within=(*within, id(thing)))
+    inner = functools.partial(_describe, within=(*within, id(thing)), met=met)
     if isinstance(thing, Mapping):
         return {str(key): inner(value) for key, value in thing.items()}
     if isinstance(thing, set | frozenset):
@@ -48,6 +54,8 @@ def describe(thing: Any, within: tuple[int, ...] = ()) -> Any:
         return {"method": inner(thing.__func__), "of": inner(thing.__self__)}
     if isinstance(thing, types.ModuleType):
         return thing.__name__
+    if isinstance(thing, logging.Logger):
+        return thing.name
     if isinstance(thing, types.CodeType):
         return _digest([thing.co_code, thing.co_names, [inner(each) for each in thing.co_consts]])
     if isinstance(thing, types.FunctionType):
@@ -70,6 +78,9 @@ def describe(thing: Any, within: tuple[int, ...] = ()) -> Any:
         return inner(thing.py_func)
     if inspect.isroutine(thing) or isinstance(thing, np.ufunc):
         return inner(thing.__wrapped__) if hasattr(thing, "__wrapped__") else _name(thing)
+    if id(thing) in met:  # or a web of objects would be walked along every path through it
+        return f"object {met[id(thing)][0]} again"
+    met[id(thing)] = len(met), thing
     return {"class": inner(type(thing)), **inner(_state(thing))}
 
 

@@ -26,7 +26,7 @@ def estimate(value):
     with open("calls", "a") as log:
         print(value, file=log)
     time.sleep(float(os.environ["PAUSE"]))
-    return {"u": value} if value not in {0.25, "a", "b"} else {}
+    return {"u": value} if value not in {"a", "b", "c"} else {}  # a set's order differs between processes
 
 study(lambda rng: rng.random(), estimate, reps=200, seed=5, checkpoint="folder").rows.to_pickle("rows")
 """
@@ -161,6 +161,15 @@ class Scaler:
 )
 def test_descriptions_tell_settings_apart(make):
     assert json.loads(json.dumps(describe(make(1)))) == describe(make(1)) != describe(make(2))
+
+
+def test_a_web_of_objects_is_described_promptly():
+    nodes = [Scaler(k) for k in range(30)]
+    for node in nodes:
+        node.others = nodes.copy()
+    before = describe(holding(nodes[0]))
+    nodes[-1].factor = -1
+    assert describe(holding(nodes[0])) != before
 
 
 @pytest.mark.parametrize(
