@@ -58,7 +58,8 @@ def _both(data: pd.DataFrame, name: str, tau: float, seed: int) -> pd.DataFrame:
 
 def coverage(name: str, tau: float, reps: int, checkpoint: Path | None) -> pd.DataFrame:
     design = DESIGNS[name][0](tau)
-    truth = {prefix + term: value for term, value in design.truth(tau).items() for prefix in ("", "raw ")}
+    known = {term: value for term, value in design.truth(tau).items() if not term.startswith("censoring")}
+    truth = {prefix + term: value for term, value in known.items() for prefix in ("", "raw ")}
     folder = checkpoint / f"{name}-{tau}" if checkpoint else None
     rows = bqr.study(
         design, partial(_both, name=name, tau=tau), reps=reps, truth=truth, seed=SEED, checkpoint=folder

@@ -69,7 +69,8 @@ class SensitivityPosterior(Posterior):
     def tipping_point(self, term: str) -> pd.DataFrame:
         """The values of Kendall's tau at which a term's interval starts or stops covering zero.
 
-        They are interpolated between the nodes, so only the nodes' range is searched.
+        They are interpolated between the nodes, so only the nodes' range is searched. The ends of
+        the intervals carry Monte Carlo error: read one decimal, or raise `draws`.
 
         Returns:
             `tau, term, kendall, change`, with a row for each tipping point. For a tau that has none,

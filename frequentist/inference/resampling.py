@@ -5,7 +5,7 @@ own random stream. The batches depend on the data's size alone, so the numbers a
 many threads or workers share them out, and memory never grows with rows × resamples.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -22,6 +22,8 @@ Scheme = Callable[[np.random.Generator, int, Groups], Floats]
 
 _BATCH = 25
 _BATCH_CELLS = 250_000
+_ENOUGH_TASKS = 20
+_MOST_TOGETHER = 4
 
 
 @dataclass(frozen=True)
@@ -91,17 +93,20 @@ def _reweighted(
     return refit(scheme(rng, size, clusters))
 
 
-def _run_batch(batch: Batch, seed: int, task: tuple[int, int]) -> Floats:
-    return batch(np.random.default_rng([task[0], seed]), task[1])
+def _run_batches(batch: Batch, seed: int, task: Sequence[tuple[int, int]]) -> Floats:
+    return np.concatenate([batch(np.random.default_rng([number, seed]), size) for number, size in task])
 
 
 def resample(batch: Batch, rows: int, options: Options) -> Floats:
     """Stack `options.n_resamples` answers of `batch(rng, size)`, which gives NaN for a failed resample."""
     total, size = options.n_resamples, min(_BATCH, max(1, _BATCH_CELLS // rows))
-    tasks = [(number, min(size, total - first)) for number, first in enumerate(range(0, total, size))]
+    batches = [(number, min(size, total - first)) for number, first in enumerate(range(0, total, size))]
+    # Handing out a task has a cost, so where there are many batches, several travel together.
+    together = min(_MOST_TOGETHER, max(1, len(batches) // _ENOUGH_TASKS))
+    tasks = [batches[first : first + together] for first in range(0, len(batches), together)]
     answers: dict[int, Floats] = {}
     with progress_bar(total, "resampling", options.progress) as bar:
-        work = partial(_run_batch, batch, options.seed)
+        work = partial(_run_batches, batch, options.seed)
         for position, answer in run_tasks(work, tasks, n_jobs=options.n_jobs, client=options.client):
             answers[position] = answer
             bar.update(len(answer))

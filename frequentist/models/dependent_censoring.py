@@ -27,6 +27,7 @@ from frequentist.problem import Problem
 
 _FINEST_STEP = 0.0005
 _MOST_UNADJUSTED = 0.03  # of the rows
+_A_FEW = 4  # rows, where the censoring time is identified nowhere and `kendall` has no effect at all
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -228,7 +229,8 @@ class DependentCensoring(CopulaModel):
         xt, y = data.censoring.event_rows.xt, data.censoring.event_y
         past = y > np.max(found.censoring.beta @ xt, axis=0, initial=-np.inf) + 1e-9 * data.scale
         counts = np.sum(past & (y < found.event.at_taus @ xt), axis=1)
-        if np.any(many := counts > _MOST_UNADJUSTED * len(self.design.y) * (len(found.censoring.beta) > 0)):
+        tolerated = _MOST_UNADJUSTED * len(self.design.y)
+        if np.any(many := counts > (tolerated if len(found.censoring.beta) else min(tolerated, _A_FEW))):
             warn(
                 f"At tau {list_taus(taus[many])}{self._setting}, up to {counts.max()} of the {len(y)} dependent "
                 "censorings count as independent, so the effect of `kendall` is understated. The censoring "

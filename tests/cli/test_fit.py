@@ -59,7 +59,8 @@ SAME_AS_PYTHON = {
             "dependent": "status == 1",
             "kendall": -0.2,
             "copula": "frank",
-            "step": 0.05,
+            "censoring_model": "aft",
+            "step": 0.01,
         },
         {},
     ),
@@ -107,14 +108,16 @@ def test_ways_to_list_taus(run, taus):
 
 
 def test_a_sweep_shares_its_resamples_and_may_be_negative(run):
-    table = run(f"{PBC} --copula frank --kendall -0.3 0.3 --step 0.05 --tau 0.2 {SMALL} --format csv").table
+    table = run(
+        f"{PBC} --copula frank --kendall -0.3 0.3 --censoring-model aft --tau 0.2 {SMALL} --format csv"
+    ).table
     model = bqr.DependentCensoring(
         "time ~ np.log(bili)",
         bqr.datasets.load("pbc"),
         event="status == 2",
         dependent="status == 1",
         copula="frank",
-        step=0.05,
+        censoring_model="aft",
     )
     pd.testing.assert_frame_equal(table, model.sweep(0.2, [-0.3, 0.3], n_resamples=40, seed=1).summary())
 

@@ -59,6 +59,7 @@ def test_memory_is_linear_in_the_rows_and_in_the_largest_cluster(build, table_of
     assert peak[0] < 64 * MEGABYTE  # the largest cluster's square is 69, and rows × draws is 46
 
 
+@pytest.mark.filterwarnings("ignore:.*count as independent")  # the grid is too coarse for so few dropouts
 def test_memory_does_not_grow_with_the_resamples(build, table_of):
     model, peaks = build(table_of(1500), "y ~ arm"), []
     for count in (2, 25, 100):

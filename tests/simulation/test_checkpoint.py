@@ -14,7 +14,7 @@ import pytest
 from scipy import stats
 
 import frequentist
-from frequentist.errors import ConvergenceWarning, DataError
+from frequentist.errors import ConvergenceWarning, DataError, DataWarning
 from frequentist.simulation import YinCai, study
 from frequentist.simulation.fingerprint import describe
 
@@ -193,3 +193,13 @@ def test_a_path_in_other_use_is_refused(tmp_path):
         study(draw, report, checkpoint=tmp_path)
     with pytest.raises(DataError, match="is a file"):
         study(draw, report, checkpoint=tmp_path / "thesis.tex")
+
+
+def test_a_folder_from_another_release_resumes_with_a_warning(tmp_path):
+    first = study(draw, report, reps=3, seed=1, checkpoint=tmp_path)
+    settings = tmp_path / "settings.json"
+    settings.write_text(json.dumps(json.loads(settings.read_text()) | {"bqr": "0.0.1"}))
+    with pytest.warns(DataWarning, match=r"started with bqr 0\.0\.1"):
+        again = study(draw, report, reps=3, seed=1, checkpoint=tmp_path)
+    pd.testing.assert_frame_equal(again.rows, first.rows)
+    assert len(lines(tmp_path / "replicates.jsonl")) == 3

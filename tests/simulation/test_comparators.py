@@ -25,10 +25,9 @@ def draw(design):
 def test_only_the_naive_estimators_miss_the_truth(design, options, biased):
     summary = study(design, design.estimators(**options), reps=12, seed=1).summary()
     assert (summary["failure_rate"] == 0).all()
-    worst = (
-        (summary["bias"].abs() / summary["sd"]).groupby(summary["estimator"], sort=False).max(skipna=False)
-    )
-    assert worst.notna().all()
+    errors = summary["bias"].abs() / summary["sd"]
+    assert errors.notna().all()
+    worst = errors.groupby(summary["estimator"], sort=False).max()
     assert worst.index[worst > 2].tolist() == biased
 
 
