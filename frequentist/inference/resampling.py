@@ -17,13 +17,13 @@ from frequentist.design.arguments import check_count, check_fraction, check_seed
 from frequentist.design.clusters import Groups
 from frequentist.parallel import progress_bar, run_tasks
 
-Batch = Callable[[np.random.Generator, int], Floats]
-Scheme = Callable[[np.random.Generator, int, Groups], Floats]
+Draw = Callable[[np.random.Generator, int], Floats]
+Refit = Callable[[Floats], Floats]
 
 _BATCH = 25
 _BATCH_CELLS = 250_000
-_ENOUGH_TASKS = 20
-_MOST_TOGETHER = 4
+_ENOUGH_TASKS = 10
+_TASK_CELLS = 65_000  # larger arrays go back to the system when freed, and cost page faults each time
 
 
 @dataclass(frozen=True)
@@ -82,31 +82,21 @@ def two_stage_perturbation(rng: np.random.Generator, size: int, clusters: Groups
     return perturbation(rng, size, clusters) * rng.standard_exponential((size, len(clusters.codes)))
 
 
-def reweighted(refit: Callable[[Floats], Floats], clusters: Groups, scheme: Scheme = bootstrap) -> Batch:
-    """The batch function that draws case weights by `scheme` and hands them to `refit`."""
-    return partial(_reweighted, refit, clusters, scheme)
+def _run_batches(draw: Draw, refit: Refit, seed: int, task: Sequence[tuple[int, int]]) -> Floats:
+    drawn = [draw(np.random.default_rng([number, seed]), size) for number, size in task]
+    return refit(np.concatenate(drawn) if len(drawn) > 1 else drawn[0])
 
 
-def _reweighted(
-    refit: Callable[[Floats], Floats], clusters: Groups, scheme: Scheme, rng: np.random.Generator, size: int
-) -> Floats:
-    return refit(scheme(rng, size, clusters))
-
-
-def _run_batches(batch: Batch, seed: int, task: Sequence[tuple[int, int]]) -> Floats:
-    return np.concatenate([batch(np.random.default_rng([number, seed]), size) for number, size in task])
-
-
-def resample(batch: Batch, rows: int, options: Options) -> Floats:
-    """Stack `options.n_resamples` answers of `batch(rng, size)`, which gives NaN for a failed resample."""
+def resample(draw: Draw, refit: Refit, rows: int, options: Options) -> Floats:
+    """Stack the answers of `refit` to `options.n_resamples` rows of `draw(rng, size)`; NaN marks a failure."""
     total, size = options.n_resamples, min(_BATCH, max(1, _BATCH_CELLS // rows))
     batches = [(number, min(size, total - first)) for number, first in enumerate(range(0, total, size))]
     # Handing out a task has a cost, so where there are many batches, several travel together.
-    together = min(_MOST_TOGETHER, max(1, len(batches) // _ENOUGH_TASKS))
+    together = max(1, min(len(batches) // _ENOUGH_TASKS, _TASK_CELLS // (size * rows)))
     tasks = [batches[first : first + together] for first in range(0, len(batches), together)]
     answers: dict[int, Floats] = {}
     with progress_bar(total, "resampling", options.progress) as bar:
-        work = partial(_run_batches, batch, options.seed)
+        work = partial(_run_batches, draw, refit, options.seed)
         for position, answer in run_tasks(work, tasks, n_jobs=options.n_jobs, client=options.client):
             answers[position] = answer
             bar.update(len(answer))

@@ -1,6 +1,6 @@
 """What every model shares: the seam, and the road from estimates to a checked result."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, TypeVar
 
@@ -20,7 +20,7 @@ from frequentist.errors import (
     warn,
 )
 from frequentist.fits import TOLERATED_FAILURES, Fit
-from frequentist.inference.resampling import Options, resample, reweighted
+from frequentist.inference.resampling import Options, Refit, bootstrap, resample
 from frequentist.inference.uncertainty import Draws, Uncertainty
 from frequentist.problem import Problem
 
@@ -145,8 +145,8 @@ class Model:
     def _solve_each(self, taus: Floats, weights: Floats) -> Floats:
         return np.array([self._solve(taus, each) for each in weights])
 
-    def _bootstrap(self, refit: Callable[[Floats], Floats], options: Options) -> Floats:
-        return resample(reweighted(refit, self.design.clusters), len(self.design.y), options)
+    def _bootstrap(self, refit: Refit, options: Options) -> Floats:
+        return resample(partial(bootstrap, clusters=self.design.clusters), refit, len(self.design.y), options)
 
     def _result(
         self,

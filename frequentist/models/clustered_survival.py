@@ -145,12 +145,13 @@ class ClusteredSurvival(SurvivalModel):
         theta, uncertainty = np.array([root.beta for root in roots]), Uncertainty()
         if inference:
             refit = partial(_refit, samples, taus, theta, inference == "perturbation")
-            batch: resampling.Batch
+            rows = len(self.design.y)
             if inference == "pivot":
-                batch = partial(_pivot, refit, self._influences(samples, taus, theta), len(self.design.y))
+                draw = partial(_draw_shifts, self._influences(samples, taus, theta))
+                refit = partial(_refit_shifted, refit, rows)
             else:
-                batch = resampling.reweighted(refit, self.design.clusters, _SCHEMES[inference, stages])
-            uncertainty = Draws(resampling.resample(batch, len(self.design.y), options), "normal")
+                draw = partial(_SCHEMES[inference, stages], clusters=self.design.clusters)
+            uncertainty = Draws(resampling.resample(draw, refit, rows, options), "normal")
         diagnostics: dict[str, Any] = {
             "converged": np.array([root.settled for root in roots]),
             "iterations": [root.steps for root in roots],
@@ -232,7 +233,10 @@ def _refit(
     return np.concatenate(parts, axis=1)
 
 
-def _pivot(refit: Any, influences: Floats, rows: int, rng: np.random.Generator, size: int) -> Floats:
+def _draw_shifts(influences: Floats, rng: np.random.Generator, size: int) -> Floats:
     """Σ ξ̂_i N_i with standard normal N is N(0, nΓ̂), and has the right dependence between taus too."""
-    shifts = np.einsum("bg,gtp->btp", rng.standard_normal((size, len(influences))), influences, order="C")
-    return refit(np.ones((size, rows)), shifts)
+    return np.einsum("bg,gtp->btp", rng.standard_normal((size, len(influences))), influences, order="C")
+
+
+def _refit_shifted(refit: Any, rows: int, shifts: Floats) -> Floats:
+    return refit(np.ones((len(shifts), rows)), shifts)

@@ -165,7 +165,10 @@ class DetectionLimit(Model):
             name += ", rank score test" + ("" if dependent else " assuming independence")
             uncertainty = Inversion.of(tests, self.design.unwhiten, options)
         elif inference == "bootstrap":
-            uncertainty = Draws(self._bootstrap(partial(self._refit, taus, theta), options), "percentile")
+            active = np.array([powell.active_rows(data, beta) for beta in theta], dtype=float)
+            uncertainty = Draws(
+                self._bootstrap(partial(self._refit, taus, theta, active), options), "percentile"
+            )
         diagnostics = {
             "objective": objectives,
             "share_within_limits": [
@@ -192,12 +195,11 @@ class DetectionLimit(Model):
     def _resampled_problems(self, taus: Floats, weights: Floats) -> list[Problem]:
         return [self._loss(tau, weights, None) for tau in taus]
 
-    def _refit(self, taus: Floats, theta: Floats, weights: Floats) -> Floats:
+    def _refit(self, taus: Floats, theta: Floats, active: Floats, weights: Floats) -> Floats:
         """(2.12): plain quantile regression on the rows whose estimated quantile lies between their limits."""
         data, out = self._sample, np.full((len(weights), *theta.shape), np.nan)
         for t in np.flatnonzero(np.isfinite(theta[:, 0])):
-            active = weights * powell.active_rows(data, theta[t])
-            out[:, t] = refit_quantile(data.rows, data.y, taus[t], theta[t], active)
+            out[:, t] = refit_quantile(data.rows, data.y, taus[t], theta[t], weights * active[t])
         return out
 
     def _censored(self) -> Floats:

@@ -222,9 +222,9 @@ MISTAKES = {
 
 @pytest.mark.parametrize("line", MISTAKES)
 def test_a_mistake_gets_one_message_before_any_long_work(run, line, monkeypatch):
-    def only_a_rehearsal(batch, rows, options):
+    def only_a_rehearsal(draw, refit, rows, options):
         assert options.n_resamples == 2 or options.progress is False
-        return resample(batch, rows, options)
+        return resample(draw, refit, rows, options)
 
     monkeypatch.setattr("frequentist.inference.resampling.resample", only_a_rehearsal)
     monkeypatch.setattr("frequentist.models.base.resample", only_a_rehearsal)

@@ -33,7 +33,9 @@ def test_the_bootstrap_draws_whole_clusters():
 
 def test_every_resample_has_its_own_random_numbers():
     first, second = (
-        resampling.resample(lambda rng, size: rng.random(size), 10, resampling.Options(103, 0.95, seed))
+        resampling.resample(
+            lambda rng, size: rng.random(size), np.asarray, 10, resampling.Options(103, 0.95, seed)
+        )
         for seed in (0, 1)
     )
     assert len(np.union1d(first, second)) == 206
