@@ -20,7 +20,7 @@ def _seconds(code: str, cache: str) -> float:
 
 def startup() -> Iterator[dict[str, Any]]:
     """The models run in turn on one new cache, so the first pays for the solver that all share."""
-    programs = {"import bqr": "import bqr"} | {
+    programs = {"import bqr": "import bqr", "import a model": "from bqr import Longitudinal"} | {
         name: f"from growth import WORK; WORK[{name!r}][1](500).fit(n_resamples=20, seed=1)" for name in WORK
     }
     with tempfile.TemporaryDirectory() as cache:

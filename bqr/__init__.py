@@ -1,39 +1,38 @@
 """Quantile regression for repeated, clustered and censored data, frequentist and Bayesian.
 
-Importing this package does not load PyMC; the first use of a Bayesian function does.
+Names are loaded on first use, so importing the package is quick, and only the Bayesian ones load PyMC.
 """
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from bqr import datasets, simulation
-from bqr.reading import read_table
-from frequentist import (
-    ClusteredSurvival,
-    Comparison,
-    ConvergenceWarning,
-    Copula,
-    DataError,
-    DataWarning,
-    DependentCensoring,
-    DetectionLimit,
-    Fit,
-    IdentificationWarning,
-    Longitudinal,
-    Model,
-    Problem,
-    Result,
-    SemiCompeting,
-    Sweep,
-    compare,
-)
-from frequentist.simulation import study
-
 if TYPE_CHECKING:
+    from bqr import datasets, simulation
     from bqr.bayes.kendall import kendall_between
     from bqr.bayes.posterior import Posterior
     from bqr.bayes.sampling import pymc_model, sample
     from bqr.bayes.sensitivity import SensitivityPosterior
+    from bqr.reading import read_table
+    from frequentist import (
+        ClusteredSurvival,
+        Comparison,
+        ConvergenceWarning,
+        Copula,
+        DataError,
+        DataWarning,
+        DependentCensoring,
+        DetectionLimit,
+        Fit,
+        IdentificationWarning,
+        Longitudinal,
+        Model,
+        Problem,
+        Result,
+        SemiCompeting,
+        Sweep,
+        compare,
+    )
+    from frequentist.simulation import study
 
 __version__ = "0.1.0"
 
@@ -66,19 +65,24 @@ __all__ = [
     "study",
 ]
 
-_ON_FIRST_USE = {
-    "Posterior": "posterior",
-    "SensitivityPosterior": "sensitivity",
-    "kendall_between": "kendall",
-    "pymc_model": "sampling",
-    "sample": "sampling",
+# Where each name lives, if not in `frequentist`.
+_HOMES = {
+    "Posterior": "bqr.bayes.posterior",
+    "SensitivityPosterior": "bqr.bayes.sensitivity",
+    "kendall_between": "bqr.bayes.kendall",
+    "pymc_model": "bqr.bayes.sampling",
+    "read_table": "bqr.reading",
+    "sample": "bqr.bayes.sampling",
+    "study": "frequentist.simulation",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _ON_FIRST_USE:
+    if name not in __all__:
         raise AttributeError(f"module 'bqr' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"bqr.bayes.{_ON_FIRST_USE[name]}"), name)
+    if name in ("datasets", "simulation"):
+        return importlib.import_module(f"bqr.{name}")
+    return getattr(importlib.import_module(_HOMES.get(name, "frequentist")), name)
 
 
 def __dir__() -> list[str]:
