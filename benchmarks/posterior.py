@@ -1,6 +1,7 @@
-"""Effective draws a second at nine quantiles of actg398, each way in a new process, so compilation counts.
+"""Effective draws a second on actg398. Each way runs in a new process, so compilation counts.
 
-Run as a script with "bqr", "pymc" or "nutpie", it prints that way's seconds and least effective sample size.
+Run as a script with the name of a way, it prints that way's CPU seconds and its effective draws: the least
+over the terms, summed over the taus.
 """
 
 import json
@@ -9,7 +10,7 @@ import os
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -21,42 +22,49 @@ from versus import actg398_model, actg398_terms
 import bqr
 
 TAUS = np.linspace(0.3, 0.86, 9)
-_WAYS = {
-    "bqr": "bqr.sample, calibrated",
-    "pymc": "plain PyMC model in a loop, PyMC's NUTS",
-    "nutpie": "plain PyMC model in a loop, nutpie",
-}
 
 
-def _plain(data: pd.DataFrame, sampler: str) -> list[float]:
-    """What a user would write: an asymmetric Laplace about the censored quantile, built anew for each tau."""
+def _effective(model: Any, sampler: str) -> float:
     import arviz as az
     import pymc as pm
 
     logging.getLogger("pymc").setLevel(logging.ERROR)
-    x, sizes = design_matrix(data), []
-    for tau in TAUS:
-        with pm.Model():
-            beta = pm.Normal("beta", 0, 10, shape=x.shape[1], initval=np.linalg.lstsq(x, data["y"])[0])
-            mu = pm.math.maximum(x @ beta, data["limit"].to_numpy())
-            pm.AsymmetricLaplace("y", mu=mu, b=np.sqrt(tau * (1 - tau)) / 0.4, q=tau, observed=data["y"])
-            trace = pm.sample(1000, chains=4, cores=1, nuts_sampler=sampler, random_seed=1, progressbar=False)
-        sizes.append(float(az.ess(trace)["beta"].min()))
-    return sizes
+    with model:
+        trace = pm.sample(1000, chains=4, cores=1, nuts_sampler=sampler, random_seed=1, progressbar=False)
+    return float(az.ess(trace)["beta"].min())
+
+
+def _plain(data: pd.DataFrame, tau: float) -> float:
+    """What a user would write: an asymmetric Laplace about the censored quantile, built anew for each tau."""
+    import pymc as pm
+
+    x = design_matrix(data)
+    with pm.Model() as model:
+        beta = pm.Normal("beta", 0, 10, shape=x.shape[1], initval=np.linalg.lstsq(x, data["y"])[0])
+        mu = pm.math.maximum(x @ beta, data["limit"].to_numpy())
+        pm.AsymmetricLaplace("y", mu=mu, b=np.sqrt(tau * (1 - tau)) / 0.4, q=tau, observed=data["y"])
+    return _effective(model, "pymc")
+
+
+_WAYS: dict[str, Callable[[pd.DataFrame], float]] = {
+    "nine quantiles, bqr.sample": lambda data: sum(
+        bqr.sample(actg398_model(data), TAUS, seed=1, n_jobs=1).diagnostics["ess_bulk"]
+    ),
+    "nine quantiles, plain PyMC in a loop": lambda data: sum(_plain(data, tau) for tau in TAUS),
+    "median, our model, nutpie": lambda data: _effective(bqr.pymc_model(actg398_model(data)), "nutpie"),
+    "median, our model, PyMC's NUTS": lambda data: _effective(bqr.pymc_model(actg398_model(data)), "pymc"),
+}
 
 
 def compare_samplers() -> Iterator[dict[str, Any]]:
-    for way, label in _WAYS.items():
+    for way in _WAYS:
         output = subprocess.run([sys.executable, __file__, way], check=True, capture_output=True, text=True)
         seconds, draws = json.loads(output.stdout.splitlines()[-1])
-        yield {"way": label, "cpu_seconds": seconds, "effective_draws": draws, "a_second": draws / seconds}
+        yield {"way": way, "cpu_seconds": seconds, "effective_draws": draws, "a_second": draws / seconds}
 
 
 if __name__ == "__main__":
     table = actg398_terms(pd.read_csv(Path(os.environ["BQR_EXTERNAL_DATA"]) / "actg398.csv"))
     started = time.process_time()
-    if sys.argv[1] == "bqr":
-        effective = list(bqr.sample(actg398_model(table), TAUS, seed=1, n_jobs=1).diagnostics["ess_bulk"])
-    else:
-        effective = _plain(table, sys.argv[1])
-    print(json.dumps([time.process_time() - started, sum(effective)]))
+    effective = _WAYS[sys.argv[1]](table)
+    print(json.dumps([time.process_time() - started, effective]))
