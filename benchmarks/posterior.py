@@ -24,13 +24,15 @@ import bqr
 TAUS = np.linspace(0.3, 0.86, 9)
 
 
-def _effective(model: Any, sampler: str) -> float:
+def _effective(model: Any, step: Any = None) -> float:
     import arviz as az
     import pymc as pm
 
     logging.getLogger("pymc").setLevel(logging.ERROR)
     with model:
-        trace = pm.sample(1000, chains=4, cores=1, nuts_sampler=sampler, random_seed=1, progressbar=False)
+        trace = pm.sample(
+            1000, chains=4, cores=1, step=step, nuts_sampler="pymc", random_seed=1, progressbar=False
+        )
     return float(az.ess(trace)["beta"].min())
 
 
@@ -43,7 +45,16 @@ def _plain(data: pd.DataFrame, tau: float) -> float:
         beta = pm.Normal("beta", 0, 10, shape=x.shape[1], initval=np.linalg.lstsq(x, data["y"])[0])
         mu = pm.math.maximum(x @ beta, data["limit"].to_numpy())
         pm.AsymmetricLaplace("y", mu=mu, b=np.sqrt(tau * (1 - tau)) / 0.4, q=tau, observed=data["y"])
-    return _effective(model, "pymc")
+    return _effective(model)
+
+
+def _reused_step(data: pd.DataFrame) -> float:
+    """PyMC's own sampler at its best: our whitened model, one compilation, and no calibration to pay for."""
+    import pymc as pm
+
+    model = bqr.pymc_model(actg398_model(data))
+    step = pm.NUTS(model=model)
+    return sum(_effective(model, step) for _ in TAUS)
 
 
 _WAYS: dict[str, Callable[[pd.DataFrame], float]] = {
@@ -51,8 +62,7 @@ _WAYS: dict[str, Callable[[pd.DataFrame], float]] = {
         bqr.sample(actg398_model(data), TAUS, seed=1, n_jobs=1).diagnostics["ess_bulk"]
     ),
     "nine quantiles, plain PyMC in a loop": lambda data: sum(_plain(data, tau) for tau in TAUS),
-    "median, our model, nutpie": lambda data: _effective(bqr.pymc_model(actg398_model(data)), "nutpie"),
-    "median, our model, PyMC's NUTS": lambda data: _effective(bqr.pymc_model(actg398_model(data)), "pymc"),
+    "nine quantiles, our model, PyMC's NUTS compiled once": _reused_step,
 }
 
 

@@ -17,7 +17,8 @@ def posterior(models):
 
 
 def test_importing_bqr_does_not_load_pymc():
-    code = "import sys, bqr; bqr.Longitudinal, bqr.study, bqr.read_table; assert not {'pymc', 'arviz', 'pytensor', 'matplotlib'} & set(sys.modules)"
+    code = "import sys, bqr; bqr.Longitudinal, bqr.study, bqr.read_table; "
+    code += "assert not {'pymc', 'arviz', 'pytensor', 'matplotlib'} & set(sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
