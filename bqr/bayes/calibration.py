@@ -53,7 +53,7 @@ def response(likelihood: Likelihood, draws: Floats) -> Response:
         above = np.mean(r > 0, axis=0)
         to_a[:, rows], doubt[rows] = centred @ r, problem.w[rows] * above * (1 - above)
         to_w[:, rows] = -centred @ np.maximum(r, 0, out=r)
-    return Response(to_w, to_a, doubt.sum() ** 2 / (doubt @ doubt) if doubt.any() else np.inf)
+    return Response(to_w, to_a, float(doubt.sum() ** 2 / (doubt @ doubt)) if doubt.any() else np.inf)
 
 
 def _moves(model: Model, taus: Floats, responses: Sequence[Response | None], weights: Floats) -> Floats:

@@ -271,7 +271,7 @@ def estimate(
         return found._replace(settled=False), False
     found = smooth(data, ones, tau, method, start, np.ascontiguousarray(bandwidth), False, _MOST_STEPS)
     sound = found.settled and np.linalg.eigvals(inverse(bandwidth) @ found.covariance).real.min() > 0.01
-    return found._replace(settled=sound), True
+    return found._replace(settled=bool(sound)), True
 
 
 @kernel

@@ -56,7 +56,7 @@ def _variance(z: Floats, active: Flags, negative: Floats, test: "RankScore") -> 
     both = np.bincount(clusters.codes, negative)
     pairs = counted @ (counted - 1)
     delta = (both @ both - negative @ negative) / pairs if pairs and test.dependent else tau**2
-    gamma = clusters.admissible((delta - tau**2) / (tau - tau**2))
+    gamma = clusters.admissible(float(delta - tau**2) / (tau - tau**2))
     totals = clusters.totals(z)
     return tau * (1 - tau) * ((1 - gamma) * z @ z.T + gamma * totals @ totals.T), float(delta)
 

@@ -202,7 +202,7 @@ class DependentCensoring(CopulaModel):
             self._slopes,
             low,
             high,
-            self.design.y.std(),
+            float(self.design.y.std()),
         )
 
     def _problems(self, taus: Floats, weights: Floats | None = None) -> list[Problem]:

@@ -27,7 +27,7 @@ def draw_series(axis: Axes, tables: Mapping[str, pd.DataFrame], shown: Floats) -
     taus = np.unique(np.concatenate([table["tau"] for table in tables.values()]))
     bars = len(taus) <= _MOST_BARS
     gap = min(np.diff(taus).min(), 0.2) if len(taus) > 1 else 0.1
-    low, high = (shown.min(), shown.max()) if len(shown) else (0.0, 0.0)
+    low, high = (float(shown.min()), float(shown.max())) if len(shown) else (0.0, 0.0)
     margin = 0.08 * (high - low or abs(high) or 1.0)
     handles = {}
     for index, (label, table) in enumerate(tables.items()):
