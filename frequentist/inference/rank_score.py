@@ -5,8 +5,11 @@ subject's totals, in linear time. As printed, a residual of zero counts as posit
 
 Departures from the printed text:
 
-- On rounded data more residuals are zero than there are coefficients. Counting them all as positive makes
-  δ̂ far too small, and a 5% test can reject half the time. They then count as negative by the fractions
+- By default δ̂ − τ² is the mean product of centred signs over the pairs. The printed δ̂, the share of pairs that are both
+  negative, has the same limit. But it is low by about τp/n, as p residuals are zero, and the cluster size
+  multiplies that error: with ten subjects a 5% test could reject a third of the time.
+- On rounded data more residuals are zero than there are coefficients. Counting them all as positive biases
+  the scores and δ̂. They then count as negative by the fractions
   that solve the fit's own estimating equation, which errs on the safe side.
 - The sign correlation that δ̂ implies is kept where V_n is positive definite.
 - T_n is a step function that need not be convex, so the ends of an interval are found by bracketing
@@ -53,9 +56,11 @@ def _variance(z: Floats, active: Flags, negative: Floats, test: "RankScore") -> 
     """n·V_n of (2.9) for scores `z` (constraints, rows) that are 0 on inactive rows; and δ̂."""
     clusters, tau = test.clusters, test.tau
     counted = np.bincount(clusters.codes, active)
-    both = np.bincount(clusters.codes, negative)
+    centre = tau if test.centred else 0.0
+    signs = (negative - centre) * active
+    summed = np.bincount(clusters.codes, signs)
     pairs = counted @ (counted - 1)
-    delta = (both @ both - negative @ negative) / pairs if pairs and test.dependent else tau**2
+    delta = centre**2 + (summed @ summed - signs @ signs) / pairs if pairs and test.dependent else tau**2
     gamma = clusters.admissible(float(delta - tau**2) / (tau - tau**2))
     totals = clusters.totals(z)
     return tau * (1 - tau) * ((1 - gamma) * z @ z.T + gamma * totals @ totals.T), float(delta)
@@ -101,6 +106,7 @@ class RankScore:
     tau: float
     beta: Floats
     dependent: bool  # False gives the paper's comparator "Indep", with δ = τ²
+    centred: bool = True  # False gives δ̂ as printed
 
     @cached_property
     def tolerance(self) -> float:

@@ -129,6 +129,7 @@ class DetectionLimit(Model):
         *,
         inference: str | None = "rank",
         working: str = "exchangeable",
+        delta: str = "centred",
         n_resamples: int = 500,
         level: float = 0.95,
         seed: int | None = None,
@@ -143,10 +144,13 @@ class DetectionLimit(Model):
                 over 2z; "bootstrap" is the blockwise convexified one, with percentile intervals; or `None`.
             working: "independence" makes the rank test ignore the clusters. It is the paper's comparator,
                 there to show what that costs, and it is wrong for repeated measurements.
+            delta: "centred" estimates the rank test's δ from centred signs. "printed" is the paper's formula,
+                which has the same limit, but makes the test reject far too often when subjects are few.
         """
         taus, options = check_taus(tau), Options(n_resamples, level, seed, n_jobs, progress, client)
         check_choice(inference, "inference", ("rank", "bootstrap", None))
         check_choice(working, "working", ("exchangeable", "independence"))
+        check_choice(delta, "delta", ("centred", "printed"))
         dependent, data, ones = working == "exchangeable", self._sample, self._case_weights(None)
         if inference == "bootstrap" and not dependent:
             raise DataError(
@@ -155,7 +159,7 @@ class DetectionLimit(Model):
         betas, objectives = zip(*(powell.estimate(data, ones, each) for each in taus), strict=True)
         theta = np.array(betas)
         tests = tuple(
-            RankScore(data, self.design.clusters, float(each), beta, dependent)
+            RankScore(data, self.design.clusters, float(each), beta, dependent, delta == "centred")
             if np.isfinite(beta[0])
             else None
             for each, beta in zip(taus, theta, strict=True)

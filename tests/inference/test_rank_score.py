@@ -25,7 +25,7 @@ def model(data, formula="y ~ x + w + z"):
     return DetectionLimit(formula, data, cluster="subject", lower="lower", upper="upper")
 
 
-def literal(data, tested, null, dependent=True):
+def literal(data, tested, null, dependent=True, centred=False):
     """T_n and δ̂ by (2.8) to (2.10), with n × n matrices."""
     others, z = [name for name in ("x", "w", "z") if name not in tested], data[tested].to_numpy()
     shifted = data.assign(**{name: data[name] - z @ null for name in ("y", "lower", "upper")})
@@ -38,18 +38,21 @@ def literal(data, tested, null, dependent=True):
     subject = data["subject"].to_numpy()
     pairs = (subject[:, None] == subject) & ~np.eye(len(y), dtype=bool) & np.outer(inside, inside)
     delta = np.outer(negative, negative)[pairs].mean() if dependent else TAU**2
+    if dependent and centred:
+        delta = TAU**2 + np.outer(TAU - negative, TAU - negative)[pairs].mean()
     score = z_star.T @ (inside * (TAU - negative))
     variance = z_star.T @ (np.diag(inside * TAU * (1 - TAU)) + pairs * (delta - TAU**2)) @ z_star
     return score @ np.linalg.solve(variance, score), delta
 
 
+@pytest.mark.parametrize("kind", ["printed", "centred"])
 @pytest.mark.parametrize("working", ["exchangeable", "independence"])
 @pytest.mark.parametrize(("tested", "null"), [(["z"], [0]), (["x"], [0.8]), (["z", "w"], [0.5, -0.1])])
 @pytest.mark.parametrize("seed", range(2))
-def test_the_statistic_is_the_papers(working, tested, null, seed):
+def test_the_statistic_is_the_papers(kind, working, tested, null, seed):
     data = longitudinal(seed)
-    found = model(data).fit(TAU, inference=None, working=working).rank_test(tested, null).iloc[0]
-    statistic, delta = literal(data, tested, null, working == "exchangeable")
+    found = model(data).fit(TAU, inference=None, working=working, delta=kind).rank_test(tested, null).iloc[0]
+    statistic, delta = literal(data, tested, null, working == "exchangeable", kind == "centred")
     np.testing.assert_allclose(
         found, [statistic, len(tested), chi2.sf(statistic, len(tested)), delta], rtol=1e-8
     )
@@ -58,7 +61,7 @@ def test_the_statistic_is_the_papers(working, tested, null, seed):
 @pytest.mark.parametrize("level", [0.8, 0.95])
 def test_an_interval_ends_where_the_test_starts_to_reject(level):
     data, critical = longitudinal(), chi2.ppf(level, 1)
-    fit = model(data).fit(TAU, level=level)
+    fit = model(data).fit(TAU, level=level, delta="printed")
     for row in fit.summary().iloc[1:].itertuples():
         for end in (row.lower, row.upper):
             near = row.estimate + np.linspace(0.9985, 1.0015, 7) * (end - row.estimate)
@@ -126,3 +129,11 @@ def test_the_bootstrap_is_the_convexified_one_with_percentile_intervals():
     np.testing.assert_allclose(
         fit.summary()[["lower", "upper"]].T, np.quantile(draws, [0.025, 0.975], axis=0)
     )
+
+
+@pytest.mark.filterwarnings("ignore:Column 'subject' has only 10")
+def test_the_size_holds_with_ten_subjects():
+    design, rng = WangFygenson(case=1, n=10, tau=0.75), np.random.default_rng(0)
+    models = [DetectionLimit("latent ~ x + z", design(rng), cluster="subject") for _ in range(200)]
+    tests = [each.fit(0.75, inference=None).rank_test("z")["p_value"].iloc[0] for each in models]
+    assert 0.01 < np.mean(np.array(tests) < 0.05) < 0.1
