@@ -3,8 +3,10 @@
 Compiled code is cached on disk and releases the GIL.
 """
 
+import re
 import zlib
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -19,24 +21,27 @@ NO: Any = np.False_  # a literal False would make Numba compile the callee a sec
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_IMPORT = re.compile(r"^from (frequentist[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
-def _fingerprint() -> str:
-    """A checksum of the files whose kernels or constants are compiled into other files' kernels."""
-    root, checksum = Path(__file__).parent, 0
-    for pattern in ("compiled.py", "design/clusters.py", "solver/*.py", "censoring/*.py", "estimators/*.py"):
-        for path in sorted(root.glob(pattern)):
-            checksum = zlib.crc32(path.read_bytes(), checksum)
-    return f"{checksum:08x}"
-
-
-_FINGERPRINT = _fingerprint()
+@cache
+def _fingerprint(module: str) -> int:
+    """A checksum of a module of this package and of all that it imports, whose code its kernels may hold."""
+    path = Path(__file__).parent.parent.joinpath(*module.split(".")).with_suffix(".py")
+    if not path.is_file():  # the name of a package, or of something inside a module
+        return 0
+    source = path.read_bytes()
+    checksum = zlib.crc32(source)
+    for home, names in _IMPORT.findall(source.decode()):
+        for imported in (home, *(f"{home}.{name}" for name in re.findall(r"\w+", names))):
+            checksum = zlib.crc32(_fingerprint(imported).to_bytes(4), checksum)
+    return checksum
 
 
 def _compile(function: _Function, fastmath: bool | set[str]) -> _Function:
     # Numba notices a change to a function's own file, but not to what it calls, and would go on running old
     # code after an edit or an upgrade. Its cache is keyed by name, so the name carries the fingerprint.
-    function.__qualname__ += f"_{_FINGERPRINT}"
+    function.__qualname__ += f"_{_fingerprint(function.__module__):08x}"
     return cast(_Function, njit(fastmath=fastmath, **_OPTIONS)(function))
 
 

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from frequentist.arguments import check_choice, term_index
 from frequentist.compiled import Floats
-from frequentist.design.arguments import check_choice, term_index
 from frequentist.errors import ConvergenceWarning, DataError, listing, warn
 from frequentist.inference import across_quantiles
 from frequentist.inference.uncertainty import Draws, combine, wald

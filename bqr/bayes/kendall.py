@@ -7,9 +7,9 @@ from scipy import optimize, stats
 
 from bqr.bayes.priors import quantiles
 from frequentist import DataError
+from frequentist.arguments import check_fraction
 from frequentist.censoring.copulas import STRONGEST, describe_range, family_code, weakest
 from frequentist.compiled import Floats
-from frequentist.design.arguments import check_fraction
 from frequentist.inference.resampling import Options
 from frequentist.models.survival import CopulaModel
 

@@ -11,8 +11,8 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 
 from frequentist import DataError
+from frequentist.arguments import term_index
 from frequentist.compiled import Floats
-from frequentist.design.arguments import term_index
 
 _QUANTILES = 20_000
 _KINDS = (

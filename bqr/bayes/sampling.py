@@ -16,8 +16,8 @@ from bqr.bayes.prior_geometry import prior_arrays
 from bqr.bayes.priors import Prior, read_priors
 from bqr.bayes.sensitivity import Node, pool
 from frequentist import ConvergenceWarning, DataError, DataWarning, IdentificationWarning, Model
+from frequentist.arguments import Taus, check_count, check_taus, suggest_keywords
 from frequentist.compiled import Floats
-from frequentist.design.arguments import Taus, check_count, check_taus, suggest_keywords
 from frequentist.errors import listing, warn
 from frequentist.inference.resampling import Options
 from frequentist.models.base import list_taus

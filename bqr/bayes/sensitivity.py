@@ -15,8 +15,8 @@ import pandas as pd
 from bqr.bayes.kendall import Belief
 from bqr.bayes.posterior import Posterior, Trace
 from frequentist import DataError, IdentificationWarning, Sweep
+from frequentist.arguments import check_taus, term_index
 from frequentist.compiled import Floats
-from frequentist.design.arguments import check_taus, term_index
 from frequentist.errors import listing, warn
 from frequentist.inference.resampling import Options
 from frequentist.models.base import list_taus

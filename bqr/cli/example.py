@@ -14,7 +14,7 @@ import bqr
 from bqr.cli.analysis import Analysis, make_report
 from bqr.cli.options import make_option
 from bqr.cli.report import Report, prepare_folder
-from frequentist.design.arguments import check_seed
+from frequentist.arguments import check_seed
 from frequentist.errors import suggest
 
 _Settings = dict[str, Any]

@@ -12,7 +12,7 @@ from bqr.cli.analysis import Analysis, make_report
 from bqr.cli.options import KEYWORDS, Commands, flag, given, join_numbers, make_option
 from bqr.cli.priors import read_prior, read_term_priors
 from bqr.cli.report import prepare_folder
-from frequentist.design.arguments import check_seed, check_taus
+from frequentist.arguments import check_seed, check_taus
 from frequentist.errors import listing
 from frequentist.models.survival import CopulaModel
 

@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from bqr.cli.options import read_numbers
-from frequentist.design.arguments import term_index
+from frequentist.arguments import term_index
 from frequentist.errors import suggest
 
 

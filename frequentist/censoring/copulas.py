@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from frequentist.arguments import check_choice
 from frequentist.compiled import Floats, kernel
-from frequentist.design.arguments import check_choice
 from frequentist.errors import DataError
 
 CLAYTON, FRANK, GUMBEL = 0, 1, 2

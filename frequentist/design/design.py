@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 
 from frequentist.compiled import Flags, Floats
-from frequentist.design.clusters import Groups, make_clusters
+from frequentist.design.clusters import make_clusters
 from frequentist.design.formula import Encoder, Formula, refuse_non_finite
 from frequentist.design.links import Link, LinkArgument, make_link
 from frequentist.design.table import Table, rows_at_fault
 from frequentist.design.whitening import whiten
 from frequentist.errors import DataError, DataWarning, warn
+from frequentist.groups import Groups
 from frequentist.solver.screening import Rows, make_rows
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
+from frequentist.arguments import check_choice
 from frequentist.compiled import Floats
-from frequentist.design.arguments import check_choice
 from frequentist.errors import DataError
 
 Transform = Callable[[Floats], Floats]

@@ -8,11 +8,12 @@ import numpy as np
 
 from frequentist.censoring.smoothing import default_bandwidth
 from frequentist.compiled import Flags, Floats
-from frequentist.design.clusters import Groups, group_by, group_labels
+from frequentist.design.clusters import group_by, group_labels
 from frequentist.design.design import Design
 from frequentist.design.formula import refuse_non_finite
 from frequentist.design.table import rows_at_fault
 from frequentist.errors import DataError, DataWarning, listing, suggest, warn
+from frequentist.groups import Groups
 
 Bandwidth = float | Mapping[str, float] | None
 

@@ -29,7 +29,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from frequentist.compiled import NO, Floats, Ints, kernel
-from frequentist.design.clusters import MOST_CORRELATION, Groups
+from frequentist.groups import MOST_CORRELATION, Groups
 from frequentist.solver.linear import accumulate, add_scaled, assign, dot, inverse, multiply, product
 from frequentist.solver.screening import scatter, tie_tolerance
 
@@ -42,7 +42,7 @@ _COLLAPSE = 1e-9  # of the starting variance
 _SPIKE = 1.6
 
 
-class Sample(NamedTuple):
+class RepeatedData(NamedTuple):
     xt: Floats
     y: Floats
     codes: Ints
@@ -60,10 +60,10 @@ class Smoothed(NamedTuple):
     settled: bool
 
 
-def make_sample(xt: Floats, y: Floats, clusters: Groups) -> Sample:
+def make_sample(xt: Floats, y: Floats, clusters: Groups) -> RepeatedData:
     means = np.ascontiguousarray(clusters.totals(xt) / clusters.sizes)
     within = xt - np.take(means, clusters.codes, axis=1)
-    return Sample(
+    return RepeatedData(
         xt, y, clusters.codes, clusters.sizes.astype(float), means, within, clusters.least_correlation
     )
 
@@ -122,7 +122,7 @@ def _cross(left: Floats, weights: Floats, right: Floats) -> Floats:
 
 
 @kernel
-def _instruments(data: Sample, gamma: float) -> Floats:
+def _instruments(data: RepeatedData, gamma: float) -> Floats:
     """Each row's contribution to g_i for a unit sign, (2 × terms, rows)."""
     p, n = data.xt.shape
     out = np.empty((2 * p, n))
@@ -136,7 +136,7 @@ def _instruments(data: Sample, gamma: float) -> Floats:
 
 @kernel
 def _equations(
-    data: Sample, u: Floats, below: Floats, tau: float, method: int
+    data: RepeatedData, u: Floats, below: Floats, tau: float, method: int
 ) -> tuple[Floats, Floats, bool]:
     """From the signs: the rows' instruments of M·G, its variance, and whether V_G could be inverted."""
     p, n = data.xt.shape
@@ -167,7 +167,7 @@ def _equations(
 
 @kernel
 def smooth(
-    data: Sample,
+    data: RepeatedData,
     u: Floats,
     tau: float,
     method: int,
@@ -246,7 +246,7 @@ def smooth(
 
 
 def estimate(
-    data: Sample, tau: float, method: int, start: Floats, resampled: Callable[[], Floats]
+    data: RepeatedData, tau: float, method: int, start: Floats, resampled: Callable[[], Floats]
 ) -> tuple[Smoothed, bool]:
     """The smoothed estimate from the independence estimate `start`, and whether the bandwidth had to be held.
 
@@ -276,7 +276,7 @@ def estimate(
 
 @kernel
 def refit(
-    data: Sample, tau: float, method: int, starts: Floats, bandwidth: Floats, weights: Floats
+    data: RepeatedData, tau: float, method: int, starts: Floats, bandwidth: Floats, weights: Floats
 ) -> Floats:
     """The smoothed estimate of each resample, from its own independence estimate; NaN unless it settles."""
     out = np.full(starts.shape, np.nan)

@@ -43,7 +43,7 @@ _STEADY = 0.01
 _LAST_ROUNDS = 6
 
 
-class Sample(NamedTuple):
+class TwoMargins(NamedTuple):
     event: Margin
     censoring: Margin
     grid: Grid
@@ -64,7 +64,7 @@ class Solution(NamedTuple):
 
 
 @kernel
-def _with_slopes(data: Sample, u: Floats, slopes: Floats, beta: Floats, capped: bool) -> Path:
+def _with_slopes(data: TwoMargins, u: Floats, slopes: Floats, beta: Floats, capped: bool) -> Path:
     """Steps B2(c) and (d): the path of the censoring time's intercept, given its slopes and the event's path."""
     xt, y, events, event_rows, _, first, jump = data.censoring
     p, n = xt.shape
@@ -89,7 +89,7 @@ def _with_slopes(data: Sample, u: Floats, slopes: Floats, beta: Floats, capped: 
 
 
 @kernel
-def _censoring_step(data: Sample, u: Floats, beta: Floats, capped: bool, memo: Memo) -> Path:
+def _censoring_step(data: TwoMargins, u: Floats, beta: Floats, capped: bool, memo: Memo) -> Path:
     """Step A2 or B2."""
     grid, xt = data.grid, data.event.xt
     most = max(1, int(data.aft_high / grid.step + 1e-9)) if data.aft else grid.output.size
@@ -109,7 +109,7 @@ def _censoring_step(data: Sample, u: Floats, beta: Floats, capped: bool, memo: M
 
 
 @kernel
-def estimate(data: Sample, u: Floats, keep_exposure: bool) -> Solution:
+def estimate(data: TwoMargins, u: Floats, keep_exposure: bool) -> Solution:
     """Algorithm A or B with case weights `u`."""
     xt, grid = data.event.xt, data.grid
     nothing, zeros = np.empty((0, xt.shape[0])), np.zeros(u.size)
@@ -148,12 +148,12 @@ def estimate(data: Sample, u: Floats, keep_exposure: bool) -> Solution:
 
 
 @kernel
-def refit(data: Sample, weights: Floats) -> Floats:
+def refit(data: TwoMargins, weights: Floats) -> Floats:
     """Both margins' estimates, (resamples, 2, taus, terms); NaN for a resample that does not converge."""
     out = np.full((weights.shape[0], 2, data.grid.outputs, data.slopes.size), np.nan)
     for b in range(weights.shape[0]):
         event, u = drawn_rows(data.event, weights[b])
-        found = estimate(Sample(event, drawn_rows(data.censoring, weights[b])[0], *data[2:]), u, NO)
+        found = estimate(TwoMargins(event, drawn_rows(data.censoring, weights[b])[0], *data[2:]), u, NO)
         for margin, path in enumerate((found.event, found.censoring)):
             for t in range(data.grid.outputs):
                 if found.converged[margin, t]:

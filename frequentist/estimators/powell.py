@@ -26,7 +26,7 @@ _MOST_STARTS = 150
 _BINS = 256
 
 
-class Sample(NamedTuple):
+class LimitedData(NamedTuple):
     """The response and its limits, all less the offset."""
 
     rows: Rows
@@ -36,7 +36,7 @@ class Sample(NamedTuple):
 
 
 @vector_kernel
-def _objective(data: Sample, u: Floats, tau: float, fitted: Floats) -> float:
+def _objective(data: LimitedData, u: Floats, tau: float, fitted: Floats) -> float:
     _, y, lower, upper = data
     total = 0.0
     for i in range(y.size):
@@ -46,7 +46,7 @@ def _objective(data: Sample, u: Floats, tau: float, fitted: Floats) -> float:
 
 
 @kernel
-def _descend(data: Sample, u: Floats, w: Floats, tau: float, vertex: Vertex, fitted: Floats) -> float:
+def _descend(data: LimitedData, u: Floats, w: Floats, tau: float, vertex: Vertex, fitted: Floats) -> float:
     """Solve majorising hinge problems until the rows beyond the limits stop changing; return Q."""
     rows, y, lower, upper = data
     a, c = np.full(y.size, np.nan), np.empty(vertex.beta.size)
@@ -71,7 +71,7 @@ def _descend(data: Sample, u: Floats, w: Floats, tau: float, vertex: Vertex, fit
 
 @kernel
 def _best_on_line(
-    data: Sample, u: Floats, w: Floats, tau: float, fitted: Floats, z: Floats, gain: float
+    data: LimitedData, u: Floats, w: Floats, tau: float, fitted: Floats, z: Floats, gain: float
 ) -> float:
     """The t that minimises Q(fitted + t·z), or 0 if none lowers it by more than `gain`.
 
@@ -149,7 +149,7 @@ def _sorted_by(keys: Floats, index: Ints) -> Ints:
 
 
 @kernel
-def _escape(data: Sample, u: Floats, w: Floats, tau: float, vertex: Vertex, value: float) -> float:
+def _escape(data: LimitedData, u: Floats, w: Floats, tau: float, vertex: Vertex, value: float) -> float:
     """Jump along edges and descend again, until no edge of the vertex leads to a lower Q."""
     xt = data.rows.xt
     p, n = xt.shape
@@ -174,7 +174,7 @@ def _escape(data: Sample, u: Floats, w: Floats, tau: float, vertex: Vertex, valu
 
 
 @kernel
-def _search(data: Sample, u: Floats, tau: float, starts: Floats, scattered: int) -> tuple[Floats, float]:
+def _search(data: LimitedData, u: Floats, tau: float, starts: Floats, scattered: int) -> tuple[Floats, float]:
     _, y, lower, upper = data
     p, n = data.rows.xt.shape
     w, fitted = np.empty(n), np.empty(n)
@@ -210,13 +210,13 @@ def _search(data: Sample, u: Floats, tau: float, starts: Floats, scattered: int)
     return best, least
 
 
-def active_rows(data: Sample, beta: Floats) -> Flags:
+def active_rows(data: LimitedData, beta: Floats) -> Flags:
     """The rows whose fitted quantile lies strictly between their limits."""
     fitted, tolerance = beta @ data.rows.xt, 100 * tie_tolerance(beta)
     return (fitted > data.lower + tolerance) & (fitted < data.upper - tolerance)
 
 
-def minimise(data: Sample, u: Floats, tau: float, guess: Floats | None = None) -> tuple[Floats, float]:
+def minimise(data: LimitedData, u: Floats, tau: float, guess: Floats | None = None) -> tuple[Floats, float]:
     """The least Q that the search finds, and where. A good `guess` takes the place of the scattered starts."""
     rows, y, lower, upper = data
     plain = solve_cold(rows, y, u, (1 - tau) * u)[1].beta
@@ -229,7 +229,7 @@ def minimise(data: Sample, u: Floats, tau: float, guess: Floats | None = None) -
     return _search(data, u, tau, np.array([plain, uncensored]), _EFFORT // rows.xt.size)
 
 
-def estimate(data: Sample, u: Floats, tau: float) -> tuple[Floats, float]:
+def estimate(data: LimitedData, u: Floats, tau: float) -> tuple[Floats, float]:
     """Powell's estimate and objective; NaN if the rows fitted between their limits do not determine it."""
     beta, value = minimise(data, u, tau)
     used = data.rows.xt[:, active_rows(data, beta) & (u > 0)]

@@ -33,7 +33,7 @@ from frequentist.censoring.kaplan_meier import (
     tally,
 )
 from frequentist.compiled import Flags, Floats, kernel
-from frequentist.design.clusters import Groups
+from frequentist.groups import Groups
 from frequentist.solver.linear import accumulate, add_scaled, assign, distance, dot, multiply
 from frequentist.solver.screening import Rows, resample_band, solve, tie_tolerance
 from frequentist.solver.simplex import OPTIMAL, vertex_at
@@ -41,7 +41,7 @@ from frequentist.solver.simplex import OPTIMAL, vertex_at
 _MOST_STEPS = 100
 
 
-class Sample(NamedTuple):
+class SurvivalData(NamedTuple):
     rows: Rows
     y: Floats
     event: Flags
@@ -60,7 +60,14 @@ class Root(NamedTuple):
 
 @kernel
 def linearise(
-    data: Sample, curve: Floats, u: Floats, tau: float, shift: Floats, beta: Floats, w: Floats, e: Floats
+    data: SurvivalData,
+    curve: Floats,
+    u: Floats,
+    tau: float,
+    shift: Floats,
+    beta: Floats,
+    w: Floats,
+    e: Floats,
 ) -> float:
     """Fill `w` with the next step's weights u / Ĝ(x'β), and `e` with uê. Return ‖S(β) − shift‖."""
     _, y, event, line, vt, _ = data
@@ -106,7 +113,7 @@ def linearise(
 
 
 @kernel
-def correction(data: Sample, e: Floats) -> Floats:
+def correction(data: SurvivalData, e: Floats) -> Floats:
     """U(β) of section 2.4: Σ (x − v) uê, the linear term that the working matrix adds to a step."""
     plain, weighted = np.zeros(data.vt.shape[0]), np.zeros(data.vt.shape[0])
     if data.weighted:
@@ -117,7 +124,7 @@ def correction(data: Sample, e: Floats) -> Floats:
 
 
 @kernel
-def estimate(data: Sample, curve: Floats, u: Floats, tau: float, shift: Floats, start: Floats) -> Root:
+def estimate(data: SurvivalData, curve: Floats, u: Floats, tau: float, shift: Floats, start: Floats) -> Root:
     """Solve S(β) = `shift` with case weights `u`. `start` affects only the time taken."""
     rows, y, event, line, _, _ = data
     p, n = rows.xt.shape
@@ -168,7 +175,7 @@ def estimate(data: Sample, curve: Floats, u: Floats, tau: float, shift: Floats, 
 
 @kernel
 def refit(
-    data: Sample, taus: Floats, starts: Floats, weights: Floats, shifts: Floats, perturbed: bool
+    data: SurvivalData, taus: Floats, starts: Floats, weights: Floats, shifts: Floats, perturbed: bool
 ) -> Floats:
     """Estimates (resamples, taus, terms), for bootstrap counts or, if `perturbed`, for multipliers (5)."""
     out = np.full((weights.shape[0], taus.size, starts.shape[1]), np.nan)
@@ -187,7 +194,7 @@ def refit(
     return out
 
 
-def scores(data: Sample, tau: float, beta: Floats) -> Floats:
+def scores(data: SurvivalData, tau: float, beta: Floats) -> Floats:
     """ê of every row at `beta`, as printed: a row on the plane has survived."""
     ones = np.ones(len(data.y))
     w, curve = np.empty_like(ones), censoring_curve(data.line, data.event, ones)
@@ -195,7 +202,7 @@ def scores(data: Sample, tau: float, beta: Floats) -> Floats:
     return w * (data.y >= beta @ data.rows.xt - tie_tolerance(beta)) - (1 - tau)
 
 
-def influences(data: Sample, vt: Floats, clusters: Groups, tau: float, beta: Floats) -> Floats:
+def influences(data: SurvivalData, vt: Floats, clusters: Groups, tau: float, beta: Floats) -> Floats:
     """ξ̂ of section 2.3 for each cluster, (terms, clusters), with instruments `vt`. Γ̂ is their mean square."""
     line, fitted = data.line, beta @ data.rows.xt - tie_tolerance(beta)
     _, censored, later = tally(line, data.event, np.ones(len(fitted)))
@@ -236,6 +243,6 @@ def matrix_instruments(xt: Floats, clusters: Groups, working: Floats) -> Floats:
     return vt
 
 
-def with_instruments(data: Sample, vt: Floats) -> Sample:
+def with_instruments(data: SurvivalData, vt: Floats) -> SurvivalData:
     xt = data.rows.xt
     return data._replace(vt=np.ascontiguousarray(np.linalg.solve(vt @ xt.T / xt.shape[1], vt)), weighted=True)

@@ -9,8 +9,8 @@ import numpy as np
 from formulaic.errors import FormulaicError
 from formulaic.utils.constraints import LinearConstraints
 
+from frequentist.arguments import term_index
 from frequentist.compiled import Floats
-from frequentist.design.arguments import term_index
 from frequentist.errors import DataError
 
 

@@ -25,8 +25,8 @@ import numpy as np
 from scipy.special import chdtrc, ndtri
 
 from frequentist.compiled import Flags, Floats
-from frequentist.design.clusters import Groups
 from frequentist.estimators import powell
+from frequentist.groups import Groups
 from frequentist.inference.resampling import Options
 from frequentist.inference.uncertainty import Normal, Spread, Uncertainty
 from frequentist.parallel import progress_bar, run_tasks
@@ -81,7 +81,7 @@ class Hypothesis:
         test, (_, y, lower, upper) = self.test, self.test.data
         fitted = np.linalg.solve(self.triangle, null) @ self.zt
         if self.rows is not None:
-            shifted = powell.Sample(self.rows, y - fitted, lower - fitted, upper - fitted)
+            shifted = powell.LimitedData(self.rows, y - fitted, lower - fitted, upper - fitted)
             alpha = powell.minimise(shifted, np.ones(len(y)), test.tau, test.beta @ self.free)[0]
             fitted = fitted + alpha @ self.xt
         tolerance = test.tolerance + 1e-12 * np.abs(fitted).max()
@@ -101,7 +101,7 @@ class Hypothesis:
 class RankScore:
     """Rank score inference at one quantile, around the whitened estimate `beta`."""
 
-    data: powell.Sample
+    data: powell.LimitedData
     clusters: Groups
     tau: float
     beta: Floats

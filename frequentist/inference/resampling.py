@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from frequentist.arguments import check_count, check_fraction, check_seed
 from frequentist.compiled import Floats, Ints, kernel
-from frequentist.design.arguments import check_count, check_fraction, check_seed
-from frequentist.design.clusters import Groups
+from frequentist.groups import Groups
 from frequentist.parallel import progress_bar, run_tasks
 
 Draw = Callable[[np.random.Generator, int], Floats]

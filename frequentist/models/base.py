@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from frequentist.arguments import Taus, check_choice, check_taus, suggest_keywords
 from frequentist.compiled import Floats
-from frequentist.design.arguments import Taus, check_choice, check_taus, suggest_keywords
 from frequentist.design.design import Design, build_design
 from frequentist.design.links import LinkArgument
 from frequentist.design.table import Table

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from frequentist.arguments import Taus, check_choice, check_fraction, check_taus, suggest_keywords
 from frequentist.censoring.kaplan_meier import censoring_curve, make_timeline
 from frequentist.compiled import Floats
-from frequentist.design.arguments import Taus, check_choice, check_fraction, check_taus, suggest_keywords
 from frequentist.design.clusters import group_by
 from frequentist.design.design import build_design
 from frequentist.design.links import LinkArgument
@@ -89,7 +89,7 @@ class ClusteredSurvival(SurvivalModel):
                 "a censoring curve. Use a column with few levels, such as the treatment arm."
             )
         line = make_timeline(design.y, strata.codes)
-        self._sample = yin_cai.Sample(design.rows, design.y, self._event, line, design.rows.xt, False)
+        self._sample = yin_cai.SurvivalData(design.rows, design.y, self._event, line, design.rows.xt, False)
 
     def problem(self, tau: float, weights: Floats | None = None) -> Problem:
         """The last step of the iteration under working independence: w = u / Ĝ(x'β) and a = (1 − τ)u."""
@@ -167,7 +167,7 @@ class ClusteredSurvival(SurvivalModel):
             scheme=("two-stage " if stages == 2 else "") + str(inference),
         )
 
-    def _root(self, data: yin_cai.Sample, tau: float, u: Floats) -> yin_cai.Root:
+    def _root(self, data: yin_cai.SurvivalData, tau: float, u: Floats) -> yin_cai.Root:
         curve = censoring_curve(data.line, data.event, u)
         w = u * data.event / curve[data.line.slot]
         start = solve_cold(data.rows, data.y, w, w - tau * u)[1].beta
@@ -201,12 +201,12 @@ class ClusteredSurvival(SurvivalModel):
                 return yin_cai.exchangeable_instruments(data.vt, clusters, yin_cai.scores(data, tau, beta))
         return data.vt, np.nan
 
-    def _weighted(self, tau: float, working: Any) -> tuple[yin_cai.Sample, float]:
+    def _weighted(self, tau: float, working: Any) -> tuple[yin_cai.SurvivalData, float]:
         vt, correlation = self._instruments(tau, working)
         plain = vt is self._sample.vt
         return self._sample if plain else yin_cai.with_instruments(self._sample, vt), correlation
 
-    def _influences(self, samples: Sequence[yin_cai.Sample], taus: Floats, theta: Floats) -> Floats:
+    def _influences(self, samples: Sequence[yin_cai.SurvivalData], taus: Floats, theta: Floats) -> Floats:
         """ξ̂ as (clusters, taus, terms), with 0 where the quantile is not identified."""
         clusters = self.design.clusters
         xi = np.zeros((clusters.count, *theta.shape))
@@ -216,7 +216,7 @@ class ClusteredSurvival(SurvivalModel):
 
 
 def _refit(
-    samples: Sequence[yin_cai.Sample],
+    samples: Sequence[yin_cai.SurvivalData],
     taus: Floats,
     theta: Floats,
     perturbed: bool,

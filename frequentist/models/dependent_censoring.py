@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from frequentist.arguments import Taus, check_choice, check_fraction, check_taus, suggest_keywords
 from frequentist.compiled import Floats
-from frequentist.design.arguments import Taus, check_choice, check_fraction, check_taus, suggest_keywords
 from frequentist.design.design import build_design
 from frequentist.design.formula import MOST_CELLS
 from frequentist.design.links import LinkArgument
@@ -189,11 +189,11 @@ class DependentCensoring(CopulaModel):
             DependentCensoringFit, name, taus, estimates[0], spreads[0], options, event, other
         )
 
-    def _sample(self, taus: Floats) -> ji.Sample:
+    def _sample(self, taus: Floats) -> ji.TwoMargins:
         copula, any_dependent = self._fixed_copula(), len(self._margins[1].events) > 0
         coupled = copula.kendall != 0 and any_dependent
         grid, (low, high) = make_grid(copula, self.step, tuple(taus)), self._aft_range
-        return ji.Sample(
+        return ji.TwoMargins(
             *self._margins,
             grid,
             coupled,
@@ -222,7 +222,7 @@ class DependentCensoring(CopulaModel):
         data = self._sample(taus)
         self._warn_if_unadjusted(taus, data, ji.estimate(data, self._case_weights(None), False))
 
-    def _warn_if_unadjusted(self, taus: Floats, data: ji.Sample, found: ji.Solution) -> None:
+    def _warn_if_unadjusted(self, taus: Floats, data: ji.TwoMargins, found: ji.Solution) -> None:
         """Past the end of its own path, dependent censoring is in effect taken to be independent."""
         if not data.coupled or data.truncate:
             return
@@ -257,7 +257,7 @@ class DependentCensoring(CopulaModel):
         return [events, f"{len(self._margins[1].events):,} dependent censorings", *rest]
 
 
-def _refit(data: ji.Sample, weights: Floats) -> Floats:
+def _refit(data: ji.TwoMargins, weights: Floats) -> Floats:
     """A kernel that was itself sent to a Dask worker would be compiled there anew, not read from the cache."""
     return ji.refit(data, weights)
 

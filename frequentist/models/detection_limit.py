@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from frequentist.compiled import Floats
-from frequentist.design.arguments import (
+from frequentist.arguments import (
     Taus,
     check_choice,
     check_fraction,
@@ -18,6 +17,7 @@ from frequentist.design.arguments import (
     suggest_keywords,
     term_index,
 )
+from frequentist.compiled import Floats
 from frequentist.design.design import build_design
 from frequentist.design.formula import Formula
 from frequentist.design.limits import Limit, resolve_limits, use_limits
@@ -115,7 +115,7 @@ class DetectionLimit(Model):
         # A limit that no row reaches censors nothing, and the estimate is then plain quantile regression's.
         low = low if np.any(y == low) else np.full_like(y, -np.inf)
         high = high if np.any(y == high) else np.full_like(y, np.inf)
-        self._sample = powell.Sample(self.design.rows, y, low, high)
+        self._sample = powell.LimitedData(self.design.rows, y, low, high)
 
     def problem(self, tau: float, weights: Floats | None = None) -> Problem:
         """Powell's loss (2.6)."""

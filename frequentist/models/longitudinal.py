@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from frequentist.arguments import Taus, check_choice, check_fraction, check_taus, suggest_keywords
 from frequentist.compiled import Flags, Floats
-from frequentist.design.arguments import Taus, check_choice, check_fraction, check_taus, suggest_keywords
 from frequentist.errors import ConvergenceWarning, listing, warn
 from frequentist.estimators import fu_wang
 from frequentist.fits import Fit
@@ -136,7 +136,7 @@ class Longitudinal(Model):
             )
 
     @cached_property
-    def _sample(self) -> fu_wang.Sample:
+    def _sample(self) -> fu_wang.RepeatedData:
         return fu_wang.make_sample(self.design.rows.xt, self.design.y, self.design.clusters)
 
     def _pilot(self, tau: float, start: Floats) -> Floats:

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from frequentist.arguments import Taus, check_choice, check_fraction, check_taus, suggest_keywords
 from frequentist.censoring.association import PairWeight
 from frequentist.censoring.copulas import STRONGEST, family_code, weakest
 from frequentist.compiled import Floats
-from frequentist.design.arguments import Taus, check_choice, check_fraction, check_taus, suggest_keywords
 from frequentist.design.design import build_design
 from frequentist.design.links import LinkArgument, make_link
 from frequentist.design.semi_competing import Bandwidth, make_strata, ordered_times

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
+from frequentist.arguments import Taus, check_seed
 from frequentist.censoring.copula_graphic import copula_graphic
 from frequentist.censoring.copulas import Copula, family_code
 from frequentist.censoring.kaplan_meier import make_timeline, tally
 from frequentist.comparison import Sweep
 from frequentist.compiled import Flags, Floats
-from frequentist.design.arguments import Taus, check_seed
 from frequentist.design.clusters import group_by, group_labels
 from frequentist.errors import DataError, suggest
 from frequentist.inference.resampling import Options

@@ -8,8 +8,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from frequentist.arguments import term_index
 from frequentist.compiled import Floats
-from frequentist.design.arguments import term_index
 from frequentist.plots.style import GREY, add_legend, panels, series_style, set_title
 
 _MOST_BARS = 6  # taus up to which intervals are bars; beyond, they are bands

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from frequentist.design.arguments import term_index
+from frequentist.arguments import term_index
 from frequentist.errors import DataError
 from frequentist.plots.style import GREY, add_legend, panels, plain, series_style, set_title
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from frequentist.design.arguments import check_choice, check_count, suggest_keywords
+from frequentist.arguments import check_choice, check_count, suggest_keywords
 from frequentist.errors import DataError, listing
 from frequentist.parallel import progress_bar
 from frequentist.simulation.papers.fu_wang import FuWang

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from frequentist.design.arguments import check_choice
+from frequentist.arguments import check_choice
 from frequentist.display import Printable
 from frequentist.simulation.summaries import KEYS, MEASURES, summarise
 

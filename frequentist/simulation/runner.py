@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from frequentist.design.arguments import check_count, check_fraction, check_seed, suggest_keywords
+from frequentist.arguments import check_count, check_fraction, check_seed, suggest_keywords
 from frequentist.errors import ConvergenceWarning, DataError, DataWarning, listing, suggest, warn
 from frequentist.parallel import progress_bar, run_tasks
 from frequentist.simulation.checkpoint import Checkpoint

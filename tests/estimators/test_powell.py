@@ -15,7 +15,7 @@ from frequentist.solver.screening import make_rows
 def search(x, y, lower, upper, tau):
     """The objective, worked out afresh, at the minimiser that the search finds."""
     z = np.linalg.qr(x)[0] * np.sqrt(len(y))
-    sample = powell.Sample(make_rows(np.ascontiguousarray(z.T)), y, lower + 0 * y, upper + 0 * y)
+    sample = powell.LimitedData(make_rows(np.ascontiguousarray(z.T)), y, lower + 0 * y, upper + 0 * y)
     beta, value = powell.minimise(sample, np.ones(len(y)), tau)
     assert value == pytest.approx(oracles.powell_loss(z, y, lower, upper, tau, beta))
     return value

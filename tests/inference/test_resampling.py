@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from frequentist.design.clusters import Groups
+from frequentist.groups import Groups
 from frequentist.inference import resampling
 
 CODES = np.random.default_rng(0).permutation(np.repeat(np.arange(12), np.arange(12) % 4 + 1))

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from frequentist.arguments import check_count, check_fraction
 from frequentist.compiled import Floats, Ints
-from frequentist.design.arguments import check_count, check_fraction
 
 
 def check_correlation(rho: float) -> None:

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtri, ndtri, stdtrit
 
+from frequentist.arguments import Taus, check_choice, check_count, check_fraction
 from frequentist.compiled import Floats, Ints
-from frequentist.design.arguments import Taus, check_choice, check_count, check_fraction
 from frequentist.errors import DataError
 from frequentist.models.longitudinal import Longitudinal
 from frequentist.simulation.papers.common import check_correlation, exchangeable_normal

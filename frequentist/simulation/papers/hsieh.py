@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from frequentist.arguments import Taus, check_choice, check_count, check_fraction
 from frequentist.censoring.copulas import Copula
 from frequentist.compiled import Floats
-from frequentist.design.arguments import Taus, check_choice, check_count, check_fraction
 from frequentist.estimators.hsieh import refit
 from frequentist.models.base import Model
 from frequentist.models.semi_competing import SemiCompeting

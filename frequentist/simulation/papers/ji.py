@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from frequentist.arguments import Taus, check_choice, check_count
 from frequentist.censoring.copulas import Copula
-from frequentist.design.arguments import Taus, check_choice, check_count
 from frequentist.models.dependent_censoring import DependentCensoring
 from frequentist.simulation.papers.common import resampling
 from frequentist.simulation.trial import Estimator

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from frequentist.design.arguments import Taus, check_choice, check_count, check_fraction
+from frequentist.arguments import Taus, check_choice, check_count, check_fraction
 from frequentist.models.detection_limit import DetectionLimit
 from frequentist.simulation.papers.common import resampling
 from frequentist.simulation.trial import Estimator

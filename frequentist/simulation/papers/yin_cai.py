@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from frequentist.design.arguments import Taus, check_choice, check_count
+from frequentist.arguments import Taus, check_choice, check_count
 from frequentist.models.clustered_survival import ClusteredSurvival
 from frequentist.simulation.papers.common import check_correlation, exchangeable_normal, resampling
 from frequentist.simulation.trial import Estimator
