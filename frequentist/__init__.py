@@ -1,27 +1,34 @@
 """The five published estimators, with their resampling. Most users import them from `bqr`."""
 
+from frequentist import legacy
 from frequentist.censoring.copulas import Copula
-from frequentist.comparison import Comparison, Sweep, compare
 from frequentist.errors import ConvergenceWarning, DataError, DataWarning, IdentificationWarning
-from frequentist.fits import Fit
+from frequentist.findings import Finding
 from frequentist.models.base import Model
 from frequentist.models.clustered_survival import ClusteredSurvival
+from frequentist.models.contract import Estimate
 from frequentist.models.dependent_censoring import DependentCensoring
 from frequentist.models.detection_limit import DetectionLimit
 from frequentist.models.longitudinal import Longitudinal
 from frequentist.models.semi_competing import SemiCompeting
+from frequentist.models.survival import CopulaModel, SurvivalModel
 from frequentist.problem import Problem
-from frequentist.results import Result
+from frequentist.results.comparison import Comparison, Sweep, compare
+from frequentist.results.fit import Fit
+from frequentist.results.result import Result
 
 __all__ = [
     "ClusteredSurvival",
     "Comparison",
     "ConvergenceWarning",
     "Copula",
+    "CopulaModel",
     "DataError",
     "DataWarning",
     "DependentCensoring",
     "DetectionLimit",
+    "Estimate",
+    "Finding",
     "Fit",
     "IdentificationWarning",
     "Longitudinal",
@@ -29,6 +36,9 @@ __all__ = [
     "Problem",
     "Result",
     "SemiCompeting",
+    "SurvivalModel",
     "Sweep",
     "compare",
 ]
+
+legacy.install("frequentist")

@@ -1,6 +1,7 @@
 """How results print, in a terminal and in a notebook."""
 
 import html
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -16,18 +17,24 @@ def format_table(table: pd.DataFrame) -> str:
     return table.to_string(index=False, float_format=format_number)
 
 
+class Printout(NamedTuple):
+    heading: list[str]
+    table: pd.DataFrame
+    notes: list[str]
+
+
 class Printable:
     """Prints as lines of heading, a table, and lines of notes."""
 
-    def _parts(self) -> tuple[list[str], pd.DataFrame, list[str]]:
+    def _printout(self) -> Printout:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        heading, table, notes = self._parts()
+        heading, table, notes = self._printout()
         return "\n".join([*heading, "", format_table(table), *([""] if notes else []), *notes])
 
     def _repr_html_(self) -> str:
-        heading, table, notes = self._parts()
+        heading, table, notes = self._printout()
         # Notebooks typeset whatever stands between dollar signs, unless it is in a class that they skip.
         above, below = ("<br>".join(map(html.escape, lines)) for lines in (heading, notes))
         body = table.to_html(index=False, float_format=format_number, border=0, max_rows=_MOST_ROWS)

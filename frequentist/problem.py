@@ -1,11 +1,13 @@
-"""The seam between the paradigms: the problem that an estimate minimises."""
+"""The problem that an estimate minimises, which is all that the two paradigms share."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from frequentist.compiled import Floats
 from frequentist.design.design import Design
+from frequentist.findings import Finding
 from frequentist.solver.simplex import OPTIMAL
 from frequentist.solver.starts import solve_cold
 
@@ -28,6 +30,9 @@ class Problem:
         converged: False if the iteration that made the weights did not settle.
         local: True if the weights were frozen at the solution, so that L stands for the model's equation only
             near it. The posterior is then calibrated by how the solution moves, not by how L tilts.
+        findings: What the model found out while it estimated the weights. Both paradigms report them.
+        usable_range: The lowest and the highest tau that is identified, if the model learnt them on the way;
+            empty if there is none. By default they are searched for, when a message needs them.
     """
 
     design: Design
@@ -38,6 +43,8 @@ class Problem:
     solution: Floats | None = None
     converged: bool = True
     local: bool = False
+    findings: Sequence[Finding] = ()
+    usable_range: tuple[float, ...] | None = None
 
     @property
     def x(self) -> Floats:

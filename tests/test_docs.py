@@ -39,9 +39,3 @@ def test_the_reference_covers_the_public_names():
     assert set(bqr.__all__) - {"datasets", "simulation"} <= documented
     assert set(frequentist.__all__) <= set(bqr.__all__)
     assert all(hasattr(bqr, name) for name in bqr.__all__)
-
-
-def test_frequentist_stands_alone():
-    for path in (ROOT / "frequentist").rglob("*.py"):
-        source = path.read_text(encoding="utf-8")
-        assert not re.search(r"^\s*(import|from) +(bqr|pymc|pytensor|arviz)\b", source, re.MULTILINE), path

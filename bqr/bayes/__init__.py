@@ -1,1 +1,6 @@
-"""The asymmetric-Laplace layer. It knows a model only through the problem that its estimate minimises."""
+"""The Bayesian layer. Its results can be opened without PyMC, which only `sampling` loads."""
+
+from bqr.bayes import sensitivity  # noqa: F401 - it defines the stored kinds of this package
+from frequentist import legacy
+
+legacy.install("bqr")

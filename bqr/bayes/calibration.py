@@ -21,9 +21,11 @@ from scipy.special import ndtri, stdtrit
 from bqr.bayes.likelihood import Likelihood
 from frequentist import Model
 from frequentist.compiled import Floats
-from frequentist.inference.resampling import Options
+from frequentist.inference.resampling import Options, resample_clusters
 
-_BLOCK_CELLS = 100_000
+_BLOCK_CELLS = 100_000  # draws × rows held at once
+_SINGULAR = 1e-10  # the least eigenvalue of the weighted covariates, for each row; 1 with no weights
+_LEAST_EIGENVALUE = 1e-14  # of the largest, so that a power of a singular matrix is finite
 
 
 class Response(NamedTuple):
@@ -41,49 +43,69 @@ class Calibration(NamedTuple):
 
 
 def response(likelihood: Likelihood, draws: Floats) -> Response:
-    problem, centred = (
-        likelihood.problem,
-        (draws - draws.mean(axis=0)).T / (len(draws) * (likelihood.sigma or 1)),
-    )
-    n, step = len(problem.y), max(1, _BLOCK_CELLS // len(draws))
-    to_w, to_a, doubt = np.empty((len(centred), n)), np.empty((len(centred), n)), np.empty(n)
+    """−cov(θ, ∂L/∂w_i)/σ and the same for a_i, over the raw draws, a block of rows at a time."""
+    problem = likelihood.problem
+    centred = (draws - draws.mean(axis=0)).T / (len(draws) * (likelihood.sigma or 1))
+    n = len(problem.y)
+    to_w, to_a = np.empty((2, len(centred), n))
+    doubt = np.empty(n)
+    step = max(1, _BLOCK_CELLS // len(draws))
     for first in range(0, n, step):
         rows = slice(first, first + step)
-        r = problem.residuals(draws, rows)
-        above = np.mean(r > 0, axis=0)
-        to_a[:, rows], doubt[rows] = centred @ r, problem.w[rows] * above * (1 - above)
-        to_w[:, rows] = -centred @ np.maximum(r, 0, out=r)
-    return Response(to_w, to_a, float(doubt.sum() ** 2 / (doubt @ doubt)) if doubt.any() else np.inf)
+        residuals = problem.residuals(draws, rows)
+        above = np.mean(residuals > 0, axis=0)
+        doubt[rows] = problem.w[rows] * above * (1 - above)
+        to_a[:, rows] = centred @ residuals
+        to_w[:, rows] = -centred @ np.maximum(residuals, 0, out=residuals)
+    near_rows = float(doubt.sum() ** 2 / (doubt @ doubt)) if doubt.any() else np.inf
+    return Response(to_w, to_a, near_rows)
+
+
+def _spans_the_terms(xt: Floats, w: Floats) -> bool:
+    """False if the rows with weight do not determine every term, as when a level of a factor is lost."""
+    return bool(np.isfinite(w).all() and np.linalg.eigvalsh((xt * w) @ xt.T)[0] > _SINGULAR * len(w))
 
 
 def _moves(model: Model, taus: Floats, responses: Sequence[Response | None], weights: Floats) -> Floats:
-    """The moves up to a constant; NaN for a resample that fails, or that has lost a level of a factor."""
+    """The moves of the posterior mean, up to a constant, (resamples, taus, terms); NaN for a failure."""
     xt = model.design.rows.xt
     out = np.full((len(weights), len(taus), len(xt)), np.nan)
     for b, each in enumerate(weights):
-        checked = None
-        for t, (problem, to) in enumerate(zip(model._resampled_problems(taus, each), responses, strict=True)):
-            if problem.converged and to is None:
+        checked = None  # the taus often share their w, which is then checked once
+        for t, problem in enumerate(model.resampled_problems(taus, each)):
+            if not problem.converged:
+                continue
+            linear = responses[t]
+            if linear is None:
                 out[b, t] = problem.solve_whitened()
-            elif problem.converged and to and np.isfinite(problem.w).all():
-                if checked is None or not np.array_equal(checked, problem.w):
-                    checked, spans = (
-                        problem.w,
-                        np.linalg.eigvalsh((xt * problem.w) @ xt.T)[0] > 1e-10 * len(each),
-                    )
-                out[b, t] = to.to_w @ problem.w + to.to_a @ problem.a if spans else np.nan
+                continue
+            if checked is None or not np.array_equal(checked, problem.w):
+                checked = problem.w
+                usable = _spans_the_terms(xt, problem.w)
+            if usable:
+                out[b, t] = linear.to_w @ problem.w + linear.to_a @ problem.a
     return out
 
 
 def _power(matrix: Floats, power: float) -> Floats:
     values, vectors = np.linalg.eigh(matrix)
-    return vectors * np.maximum(values, 1e-14 * values[-1]) ** power @ vectors.T
+    return vectors * np.maximum(values, _LEAST_EIGENVALUE * values[-1]) ** power @ vectors.T
 
 
 def _transport(source: Floats, target: Floats) -> Floats:
     """The symmetric matrix that turns covariance `source` into `target` while moving the draws least."""
-    root, inverse_root = _power(source, 0.5), _power(source, -0.5)
+    root = _power(source, 0.5)
+    inverse_root = _power(source, -0.5)
     return inverse_root @ _power(root @ target @ root, 0.5) @ inverse_root
+
+
+def degrees_of_freedom(clusters: int, near_rows: float) -> float:
+    return 1 / (1 / (clusters - 1) + 1 / near_rows)
+
+
+def small_sample_factor(clusters: int, rows: int, terms: int, df: float) -> float:
+    """The usual correction of a cluster-robust covariance, times the squared ratio of t to z at 95%."""
+    return clusters / (clusters - 1) * (rows - 1) / (rows - terms) * (stdtrit(df, 0.975) / ndtri(0.975)) ** 2
 
 
 def calibrate(
@@ -93,16 +115,20 @@ def calibrate(
     responses = [
         None if each.problem.local else response(each, draws[t]) for t, each in enumerate(likelihoods)
     ]
-    moves = model._bootstrap(partial(_moves, model, taus, responses), options)
-    (p, n), clusters = model.design.rows.xt.shape, model.design.clusters.count
+    clusters = model.design.clusters
+    terms, rows = model.design.rows.xt.shape
+    moves = resample_clusters(partial(_moves, model, taus, responses), clusters, options)
     found = []
-    for t, likelihood in enumerate(likelihoods):
+    for t, (likelihood, linear) in enumerate(zip(likelihoods, responses, strict=True)):
         kept = moves[np.isfinite(moves[:, t]).all(axis=1), t]
-        df = 1 / (1 / (clusters - 1) + (1 / to.near_rows if (to := responses[t]) else 0))
-        stretch = np.eye(p) if likelihood.sigma == 0 else np.full((p, p), np.nan)
-        if likelihood.sigma > 0 and len(kept) > p:
-            factor = clusters / (clusters - 1) * (n - 1) / (n - p) * (stdtrit(df, 0.975) / ndtri(0.975)) ** 2
-            raw, target = (np.atleast_2d(np.cov(each.T / likelihood.unit)) for each in (draws[t], kept))
-            stretch = _transport(raw, factor * target)
-        found.append(Calibration(stretch, df, len(moves) - len(kept)))
+        df = degrees_of_freedom(clusters.count, np.inf if linear is None else linear.near_rows)
+        if likelihood.sigma == 0:  # a perfect fit, whose posterior is a point
+            stretch: Floats = np.eye(terms)
+        elif len(kept) <= terms:
+            stretch = np.full((terms, terms), np.nan)
+        else:
+            raw = np.atleast_2d(np.cov(draws[t].T / likelihood.unit))
+            target = np.atleast_2d(np.cov(kept.T / likelihood.unit))
+            stretch = _transport(raw, small_sample_factor(clusters.count, rows, terms, df) * target)
+        found.append(Calibration(stretch, df, failed=len(moves) - len(kept)))
     return found

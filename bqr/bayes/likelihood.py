@@ -13,6 +13,7 @@ import pytensor.tensor as pt
 
 from frequentist import Problem
 from frequentist.compiled import Floats
+from frequentist.inference.uncertainty import is_found
 from frequentist.solver.screening import tie_tolerance
 
 _WEAK = 10  # the default prior's standard deviation, in standard deviations of the response
@@ -42,7 +43,8 @@ class Likelihood:
 
     def arrays(self) -> dict[str, Floats]:
         """The data of `log_likelihood`, measured from the mode and in units of σ."""
-        problem, xt = self.problem, self.problem.design.rows.xt
+        problem = self.problem
+        xt = problem.design.rows.xt
         fitted = self.mode @ xt
         lower, upper = problem.limits or (-np.inf, np.inf)
         return {
@@ -64,10 +66,8 @@ def log_likelihood(z: Any, data: dict[str, Any]) -> Any:
 def named_model(taus: Floats, likelihoods: list[Likelihood]) -> pm.Model:
     """The raw model for several taus, with `beta` on the user's scale."""
     design = likelihoods[0].problem.design
-    modes, units = (
-        np.array([each.mode for each in likelihoods]),
-        np.array([[each.unit] for each in likelihoods]),
-    )
+    modes = np.array([each.mode for each in likelihoods])
+    units = np.array([[each.unit] for each in likelihoods])
     with pm.Model(coords={"tau": taus, "term": design.terms}) as model:
         pm.Data("sigma", np.array([each.sigma for each in likelihoods]), dims="tau")
         z = pm.Normal("z", 0, np.array([[each.weak_sd] for each in likelihoods]), dims=("tau", "term"))
@@ -76,3 +76,10 @@ def named_model(taus: Floats, likelihoods: list[Likelihood]) -> pm.Model:
             "likelihood", sum(log_likelihood(z[t], each.arrays()) for t, each in enumerate(likelihoods))
         )
     return model
+
+
+def likelihoods_of(taus: Floats, problems: list[Problem], modes: Floats) -> dict[int, Likelihood]:
+    """The likelihood at each tau that is identified, by its position."""
+    return {
+        t: Likelihood.of(problems[t], modes[t], taus[t]) for t in np.flatnonzero(is_found(modes)).tolist()
+    }

@@ -93,10 +93,12 @@ class Sampler:
         self, likelihood: Likelihood, geometry: dict[str, Floats], mean: Floats, shrink: Floats, seed: int
     ) -> Chains:
         """The posterior under the priors in `geometry` and the likelihood at mean + `shrink` · (θ − mean)."""
-        design, p = likelihood.problem.design, len(mean)
-        to_z, anchor, offset = np.eye(padded(p)), np.zeros(padded(p)), np.zeros(padded(p))
+        design = likelihood.problem.design
+        p = len(mean)
+        to_z = np.eye(padded(p))
         to_z[:p, :p] = shrink @ design.factor / likelihood.unit
-        anchor[:p], offset[:p] = design.unwhiten @ mean, (mean - likelihood.mode) / likelihood.unit
+        anchor = np.pad(design.unwhiten @ mean, (0, padded(p) - p))
+        offset = np.pad((mean - likelihood.mode) / likelihood.unit, (0, padded(p) - p))
         beta, diverging = self._run(
             likelihood, geometry | {"to_z": to_z, "anchor": anchor, "offset": offset}, "beta", seed
         )

@@ -22,6 +22,7 @@ from frequentist.compiled import Floats
 
 _NODES = 4001
 _REACH = 10.0  # of asinh(t): the table spans 11,000 standard scores on each side
+_LEAST_LOG_DENSITY = -1e12  # in place of -inf, which cannot be interpolated
 
 
 class _Map(NamedTuple):
@@ -85,38 +86,60 @@ def _tilted(
     return found
 
 
+class _Approximation(NamedTuple):
+    """A normal approximation of the posterior of v."""
+
+    centre: Floats
+    scale: Floats
+    correlation: Floats
+
+
+def _propagate(
+    priors: Mapping[int, tuple[Prior, Floats]], maps: list[_Map], mean: Floats, covariance: Floats
+) -> _Approximation:
+    """Expectation propagation: each prior in turn is replaced by the normal factor that has the same effect."""
+    p = len(mean)
+    sd = np.sqrt(np.diag(covariance))
+    base = np.linalg.inv(covariance / np.outer(sd, sd))
+    precision, shift = np.zeros((2, p))  # of those factors, in units of `sd` from `mean`
+    centre, scale = np.zeros((2, p))
+    for _ in range(3 if len(priors) > 1 else 1):
+        for k, (prior, marks) in priors.items():
+            precision[k] = shift[k] = 0.0
+            cavity = np.linalg.inv(base + np.diag(precision))  # the approximation without this prior
+            middle = (cavity @ shift)[k]
+            variance = cavity[k, k]
+            tilted_mean, tilted_sd, centre[k], scale[k] = _tilted(
+                prior, maps[k], marks, mean=mean[k] + sd[k] * middle, sd=sd[k] * np.sqrt(variance)
+            )
+            precision[k] = max((sd[k] / tilted_sd) ** 2 - 1 / variance, 0.0)
+            shift[k] = (tilted_mean - mean[k]) / sd[k] * (precision[k] + 1 / variance) - middle / variance
+    joint = np.linalg.inv(base + np.diag(precision))
+    spread = np.sqrt(np.diag(joint))
+    free = [k for k in range(p) if k not in priors]
+    centre[free] = (mean + sd * (joint @ shift))[free]
+    scale[free] = (sd * spread)[free]
+    return _Approximation(centre, scale, (joint + joint.T) / 2 / np.outer(spread, spread))
+
+
 def prior_arrays(
     priors: Mapping[int, tuple[Prior, Floats]], mean: Floats, covariance: Floats, size: int
 ) -> dict[str, Floats]:
     """The data of `coefficients`, for a likelihood near N(mean, covariance) on the user's scale, padded to `size`."""
-    p, sd = len(mean), np.sqrt(np.diag(covariance))
-    base = np.linalg.inv(covariance / np.outer(sd, sd))
-    precision, shift = np.zeros(p), np.zeros(p)  # each prior as a normal factor, in units of `sd` from `mean`
-    centre, scale = np.zeros(size), np.ones(size)
+    p = len(mean)
+    sd = np.sqrt(np.diag(covariance))
     maps = [_Map.onto(*priors[k], sd[k]) if k in priors else _Map() for k in range(size)]
-    for _ in range(3 if len(priors) > 1 else 1):
-        for k, (prior, marks) in priors.items():
-            precision[k] = shift[k] = 0.0
-            cavity = np.linalg.inv(base + np.diag(precision))
-            middle, variance = (cavity @ shift)[k], cavity[k, k]
-            m, s, centre[k], scale[k] = _tilted(
-                prior, maps[k], marks, mean[k] + sd[k] * middle, sd[k] * np.sqrt(variance)
-            )
-            precision[k] = max((sd[k] / s) ** 2 - 1 / variance, 0.0)
-            shift[k] = (m - mean[k]) / sd[k] * (precision[k] + 1 / variance) - middle / variance
-    joint = np.linalg.inv(base + np.diag(precision))
-    spread, free = np.sqrt(np.diag(joint)), [k for k in range(p) if k not in priors]
-    centre[free], scale[free] = (mean + sd * (joint @ shift))[free], (sd * spread)[free]
+    centre, scale, correlation = _propagate(priors, maps, mean, covariance)
     mixing = np.eye(size)
-    mixing[:p, :p] = np.linalg.cholesky((joint + joint.T) / 2 / np.outer(spread, spread))
+    mixing[:p, :p] = np.linalg.cholesky(correlation)
     table = np.zeros((size, _NODES))
     nodes = np.sinh(np.linspace(-_REACH, _REACH, _NODES))
     for k, (prior, _) in priors.items():
-        density = maps[k].forward(prior, centre[k] + scale[k] * nodes)[1]
-        table[k] = np.maximum(density - density[_NODES // 2], -1e12)
+        _, density = maps[k].forward(prior, centre[k] + scale[k] * nodes)
+        table[k] = np.maximum(density - density[_NODES // 2], _LEAST_LOG_DENSITY)
     return {
-        "centre": centre,
-        "scale": scale,
+        "centre": np.pad(centre, (0, size - p)),
+        "scale": np.pad(scale, (0, size - p), constant_values=1.0),
         "mixing": mixing,
         "maps": np.transpose(maps),
         "table": table.ravel(),
@@ -126,7 +149,8 @@ def prior_arrays(
 def coefficients(free: Any, data: dict[str, Any], size: int) -> tuple[Any, Any]:
     """PyTensor expressions for β and for its log prior density, from the sampler's coordinates."""
     t = pt.dot(data["mixing"], free)
-    v, (offset, unit, span) = data["centre"] + data["scale"] * t, (data["maps"][k] for k in range(3))
+    v = data["centre"] + data["scale"] * t
+    offset, unit, span = (data["maps"][k] for k in range(3))
     beta = pt.switch(pt.eq(unit, 0), v, offset + unit * (pt.softplus(v) - pt.softplus(v - span)))
     place = (pt.arcsinh(t) + _REACH) * ((_NODES - 1) / (2 * _REACH))
     node = pt.clip(pt.floor(place), 0, _NODES - 2).astype("int64")

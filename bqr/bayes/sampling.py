@@ -9,30 +9,25 @@ import pymc as pm
 
 from bqr.bayes.calibration import calibrate
 from bqr.bayes.kendall import choose_nodes
-from bqr.bayes.likelihood import Likelihood, named_model
+from bqr.bayes.likelihood import Likelihood, likelihoods_of, named_model
 from bqr.bayes.nuts import Chains, Sampler, padded
-from bqr.bayes.posterior import LEAST_ESS, MOST_R_HAT, Posterior, make_trace
+from bqr.bayes.pooling import pool
+from bqr.bayes.posterior import Posterior
 from bqr.bayes.prior_geometry import prior_arrays
-from bqr.bayes.priors import Prior, read_priors
-from bqr.bayes.sensitivity import Node, pool
-from frequentist import ConvergenceWarning, DataError, DataWarning, IdentificationWarning, Model
+from bqr.bayes.priors import Prior, quantiles, read_priors
+from bqr.bayes.traces import Sampled, Trace, diagnose, make_record, review_trace
+from frequentist import CopulaModel, DataError, Model
 from frequentist.arguments import Taus, check_count, check_taus, suggest_keywords
 from frequentist.compiled import Floats
-from frequentist.errors import listing, warn
+from frequentist.errors import listing
+from frequentist.findings import give_warnings, list_taus
 from frequentist.inference.resampling import Options
-from frequentist.models.base import list_taus
-from frequentist.models.survival import CopulaModel
+from frequentist.inference.uncertainty import is_found
+from frequentist.models import review
+from frequentist.models.contract import findings_of, solutions
 from frequentist.parallel import progress_bar
 
-_METHOD = "calibrated asymmetric-Laplace posterior"
-
-
-def _likelihoods(model: Model, taus: Floats) -> tuple[Floats, dict[int, Likelihood]]:
-    """The whitened frequentist estimates, and the likelihood at each tau that is identified, by position."""
-    problems = model._problems(taus)
-    modes = np.array([problem.solve_whitened() for problem in problems])
-    known = np.flatnonzero(np.isfinite(modes[:, 0])).tolist()
-    return modes, {t: Likelihood.of(problems[t], modes[t], taus[t]) for t in known}
+_WEAK, _CALIBRATED, _RAW = range(3)  # the stages of sampling, each of which has its own random stream
 
 
 def _check_model(model: Any) -> None:
@@ -43,7 +38,7 @@ def _check_model(model: Any) -> None:
 
 
 @dataclass(frozen=True)
-class _Run:
+class _Plan:
     """One call's settings, applied to the model or to each of its Kendall nodes."""
 
     taus: Floats
@@ -59,7 +54,8 @@ class _Run:
     def informed(self, likelihood: Likelihood, weak: Chains, stretch: Floats, seed: int) -> Chains:
         """The posterior whose likelihood is widened by `stretch`: by moving the draws, or under the priors."""
         draws = weak.theta.reshape(-1, len(stretch))
-        mean, unwhiten = draws.mean(axis=0), likelihood.problem.design.unwhiten
+        mean = draws.mean(axis=0)
+        unwhiten = likelihood.problem.design.unwhiten
         moved = mean + (weak.theta - mean) @ stretch.T
         if not self.priors or likelihood.sigma == 0 or np.isnan(stretch).any():
             return Chains(moved, weak.diverging)
@@ -69,32 +65,53 @@ class _Run:
         chains = self.sampler.with_priors(likelihood, geometry, mean, np.linalg.inv(stretch), seed)
         return Chains(chains.theta, chains.diverging | weak.diverging)
 
-    def node(self, model: Model) -> Node:
-        taus, p = self.taus, len(model.design.terms)
-        modes, likelihoods = _likelihoods(model, taus)
+    def run(self, model: Model) -> Sampled:
+        """Sample under the weak prior, calibrate, and bring in the user's priors."""
+        taus = self.taus
+        terms = len(model.design.terms)
+        problems = model.problems(taus)
+        modes = solutions(problems)
+        likelihoods = likelihoods_of(taus, problems, modes)
         weak = {}
         for t, likelihood in likelihoods.items():
-            weak[t] = self.sampler.with_weak_prior(likelihood, self.seed(taus[t], 0))
+            weak[t] = self.sampler.with_weak_prior(likelihood, self.seed(taus[t], _WEAK))
             self.bar.update()
         self.bar.update(len(taus) - len(weak))
-        shape = (2, self.sampler.chains, self.sampler.draws, len(taus))
-        theta, diverging = np.full((*shape, p), np.nan), np.zeros(shape, bool)
-        settled, df, failed = np.zeros(len(taus), bool), np.full(len(taus), np.nan), np.zeros(len(taus), int)
-        draws = [chains.theta.reshape(-1, p) for chains in weak.values()]
-        found = (
-            calibrate(model, taus[list(weak)], list(likelihoods.values()), draws, self.options)
-            if weak
-            else []
-        )
-        for (t, likelihood), calibration in zip(likelihoods.items(), found, strict=True):
-            settled[t], df[t], failed[t] = likelihood.problem.converged, calibration.df, calibration.failed
-            for kind, stretch in enumerate((calibration.stretch, np.eye(p))):
-                chains = self.informed(likelihood, weak[t], stretch, self.seed(taus[t], 1 + kind))
-                theta[kind, :, :, t], diverging[kind, :, :, t] = chains
-        calibrated = make_trace(
-            model, theta[0], diverging[0], settled, {"failed_resamples": failed, "df": df}
-        )
-        return Node(calibrated, make_trace(model, theta[1], diverging[1], settled, {}), modes, settled)
+
+        stretches = {}
+        df = np.full(len(taus), np.nan)
+        failed = np.zeros(len(taus), int)
+        if weak:
+            draws = [chains.theta.reshape(-1, terms) for chains in weak.values()]
+            found = calibrate(model, taus[list(weak)], list(likelihoods.values()), draws, self.options)
+            for t, calibration in zip(weak, found, strict=True):
+                stretches[t], df[t], failed[t] = calibration
+
+        def trace(stage: int, more: Mapping[str, Any]) -> Trace:
+            diverging = np.zeros((self.sampler.chains, self.sampler.draws, len(taus)), bool)
+            theta = np.full((*diverging.shape, terms), np.nan)
+            for t, likelihood in likelihoods.items():
+                stretch = stretches[t] if stage == _CALIBRATED else np.eye(terms)
+                chains = self.informed(likelihood, weak[t], stretch, self.seed(taus[t], stage))
+                theta[:, :, t], diverging[:, :, t] = chains
+            settled = np.array([problem.converged for problem in problems])
+            return diagnose(theta, diverging, unwhiten=model.design.unwhiten, settled=settled, more=more)
+
+        calibrated = trace(_CALIBRATED, {"failed_resamples": failed, "df": df})
+        return Sampled(calibrated, trace(_RAW, {}), problems, modes)
+
+
+def _posterior(model: Model, taus: Floats, run: Sampled, method: str, options: Options) -> Posterior:
+    findings = findings_of(run.problems)
+    findings += review.unidentified(model, taus, is_found(run.modes), run.problems[0].usable_range)
+
+    def result(trace: Trace, uncalibrated: Posterior | None) -> Posterior:
+        found = findings + review_trace(model, taus, trace, [run], options)
+        raw = uncalibrated is None
+        record = make_record(model, taus, trace, method=method, level=options.level, raw=raw, findings=found)
+        return Posterior(record, trace.diverging, uncalibrated)
+
+    return result(run.calibrated, uncalibrated=result(run.raw, uncalibrated=None))
 
 
 @suggest_keywords
@@ -135,61 +152,33 @@ def sample(
         A `Posterior`, or with `kendall_prior` a `SensitivityPosterior`.
     """
     _check_model(model)
-    taus, options = check_taus(tau), Options(n_resamples, level, seed, n_jobs, progress)
+    taus = check_taus(tau)
+    terms = model.design.terms
+    options = Options(n_resamples, level, seed, n_jobs=n_jobs, progress=progress)
     sampler = Sampler(check_count(draws, "draws", 10), check_count(chains, "chains", 1), n_jobs)
-    check_count(n_resamples, "n_resamples", 2 * len(model.design.terms) + 10)
-    informative = read_priors(priors, model.design.terms)
-    method = _METHOD + (
-        f", with a prior on {listing(model.design.terms[k] for k in informative)}" if informative else ""
-    )
+    check_count(n_resamples, "n_resamples", 2 * len(terms) + 10)
+    informative = read_priors(priors, terms)
+    method = "asymmetric-Laplace posterior"
+    if informative:
+        method += f", with a prior on {listing(terms[k] for k in informative)}"
+
     if kendall_prior is None:
         with progress_bar(len(taus), "sampling", progress) as bar:
-            node = _Run(taus, informative, sampler, options, bar).node(model)
-        model._warn_of_weights(taus)
-        model._warn_unidentified(taus, node.modes, {})
-        posterior, nodes = (
-            Posterior._of(model, method, options.level, taus, node.calibrated, node.raw),
-            [node],
-        )
-    else:
-        if not isinstance(model, CopulaModel):
-            raise DataError(
-                f"kendall_prior is for SemiCompeting and DependentCensoring, not {type(model).__name__}."
-            )
-        belief = choose_nodes(model, kendall_prior, check_count(kendall_nodes, "kendall_nodes", 2), options)
+            run = _Plan(taus, informative, sampler, options, bar).run(model)
+        posterior = _posterior(model, taus, run, method, options)
+    elif isinstance(model, CopulaModel):
+        count = check_count(kendall_nodes, "kendall_nodes", 2)
+        belief = choose_nodes(model, quantiles(kendall_prior, "kendall_prior"), count, options)
         with progress_bar(len(taus) * len(belief.values), "sampling", progress) as bar:
-            run = _Run(taus, informative, sampler, replace(options, progress=False), bar)
-            nodes = [run.node(model.with_kendall(value)) for value in belief.values]
-        model.with_kendall(max(belief.values, key=abs))._warn_of_weights(taus)
-        posterior = pool(model, method, taus, belief, nodes, options)
-    _warn_of_trouble(posterior, nodes, options)
+            plan = _Plan(taus, informative, sampler, replace(options, progress=False), bar)
+            runs = [plan.run(model.with_kendall(value)) for value in belief.values]
+        posterior = pool(model, taus, belief, runs, method=method, options=options)
+    else:
+        raise DataError(
+            f"kendall_prior is for SemiCompeting and DependentCensoring, not {type(model).__name__}."
+        )
+    give_warnings(posterior.record.findings)
     return posterior
-
-
-def _warn_of_trouble(posterior: Posterior, nodes: list[Node], options: Options) -> None:
-    taus, table, identified = posterior.tau, posterior._diagnostics, posterior._identified
-    estimated = np.array([np.isfinite(node.modes[:, 0]) for node in nodes])
-    unsettled = np.any(estimated & ~np.array([node.settled for node in nodes]), axis=0)
-    posterior.model._warn_unconverged(taus[unsettled])
-    if np.any(lost := estimated.any(axis=0) & ~identified):
-        warn(
-            f"The posterior cannot be calibrated at tau {list_taus(taus[lost])}, as almost no resample identifies "
-            "the quantile. Its estimates are NaN. Choose a more central tau, or merge rare levels.",
-            IdentificationWarning,
-        )
-    if np.any(poor := identified & ~unsettled & ~table["converged"]):
-        warn(
-            f"The chains are unreliable at tau {list_taus(taus[poor])}: R-hat is above {MOST_R_HAT}, an effective "
-            f"sample size is under {LEAST_ESS}, or there are divergences; see `diagnostics`. Raise `draws`. If that "
-            "does not help, the quantile is barely identified: choose a more central tau, or give priors.",
-            ConvergenceWarning,
-        )
-    posterior.model._warn_of_failures(taus, identified * table["failed_resamples"], options.n_resamples)
-    if np.any(exact := identified & np.isnan(table["ess_bulk"])):
-        warn(
-            f"The fit is perfect at tau {list_taus(taus[exact])}, so the posterior is a single point.",
-            DataWarning,
-        )
 
 
 def pymc_model(model: Model, tau: Taus = 0.5) -> pm.Model:
@@ -200,10 +189,12 @@ def pymc_model(model: Model, tau: Taus = 0.5) -> pm.Model:
     """
     _check_model(model)
     taus = check_taus(tau)
-    modes, likelihoods = _likelihoods(model, taus)
+    problems = model.problems(taus)
+    modes = solutions(problems)
+    likelihoods = likelihoods_of(taus, problems, modes)
     if len(likelihoods) < len(taus):
         raise DataError(
-            f"The quantile is not identified at tau {list_taus(taus[np.isnan(modes[:, 0])])}, so it has no proper "
+            f"The quantile is not identified at tau {list_taus(taus[~is_found(modes)])}, so it has no proper "
             "likelihood. The warning of model.fit(tau) gives the usable range."
         )
     if any(each.sigma == 0 for each in likelihoods.values()):

@@ -1,49 +1,30 @@
-"""The posterior averaged over Kendall's tau.
+"""The result that is averaged over Kendall's tau, and what it says of the sensitivity to it."""
 
-Each node has its own weights and its own calibrated posterior, and the nodes are pooled by their masses.
-The working likelihood never reweighs them: it is not a likelihood for Kendall's tau, and under dependent
-censoring no likelihood could tell one value from another.
-"""
-
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from bqr.bayes.kendall import Belief
-from bqr.bayes.posterior import Posterior, Trace
-from frequentist import DataError, IdentificationWarning, Sweep
+from bqr.bayes.kendall import KendallBelief
+from bqr.bayes.posterior import Posterior
+from frequentist import DataError, Sweep
 from frequentist.arguments import check_taus, term_index
-from frequentist.compiled import Floats
-from frequentist.errors import listing, warn
-from frequentist.inference.resampling import Options
-from frequentist.models.base import list_taus
-from frequentist.models.survival import CopulaModel
+from frequentist.compiled import Floats, Ints
+from frequentist.findings import list_taus
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_WORST = {"r_hat": np.fmax, "ess_bulk": np.fmin, "ess_tail": np.fmin, "divergences": np.add, "df": np.fmin}
-
-
-class Node(NamedTuple):
-    """What is found for one model: its posteriors, its frequentist estimates, and whether its weights settled."""
-
-    calibrated: Trace
-    raw: Trace
-    modes: Floats
-    settled: Any
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SensitivityPosterior(Posterior):
+class SensitivityPosterior(Posterior, stored_as="sensitivity posterior"):
     """A `Posterior` averaged over a distribution of Kendall's tau. `idata` also holds each draw's `kendall`."""
 
-    _belief: Belief
-    _nodes: tuple[Node, ...]
-    _picks: Any  # the node behind each draw, (chains, draws, taus)
+    _belief: KendallBelief
+    _nodes: tuple[Posterior, ...]  # the posterior at each of the belief's values
+    _modes: Floats  # the frequentist estimates there, whitened: (nodes, taus, terms)
+    _picks: Ints  # the node behind each draw, (chains, draws, taus)
 
     @property
     def kendall(self) -> pd.DataFrame:
@@ -58,12 +39,12 @@ class SensitivityPosterior(Posterior):
     def by_kendall(self) -> pd.DataFrame:
         """The `summary` at each node, with its `kendall` and `mass`, and the `frequentist` estimate there."""
         tables = []
-        for value, mass, node in zip(self._belief.values, self._belief.masses, self._nodes, strict=True):
-            trace = node.calibrated if self.calibrated else node.raw
-            table = Posterior._of(self.model, self.method, self.level, self._taus, trace, node.raw).summary()
-            table.insert(0, "kendall", value)
-            table.insert(1, "mass", mass)
-            tables.append(table.assign(frequentist=(node.modes @ self.model.design.unwhiten.T).ravel()))
+        for k, node in enumerate(self._nodes):
+            table = node.summary()
+            table.insert(0, "kendall", self._belief.values[k])
+            table.insert(1, "mass", self._belief.masses[k])
+            estimates = self._modes[k] @ self.record.description.unwhiten.T
+            tables.append(table.assign(frequentist=estimates.ravel()))
         return pd.concat(tables, ignore_index=True)
 
     def tipping_point(self, term: str) -> pd.DataFrame:
@@ -76,21 +57,14 @@ class SensitivityPosterior(Posterior):
             `tau, term, kendall, change`, with a row for each tipping point. For a tau that has none,
             `kendall` is NaN, and `change` says whether the interval always or never covers zero.
         """
-        name, rows = self.terms[term_index(term, self.terms)], []
+        name = self.terms[term_index(term, self.terms)]
         table = self.by_kendall()
-        for tau, part in table[table["term"] == name].groupby("tau"):
-            kendall, lower, upper = part.dropna(subset="estimate")[["kendall", "lower", "upper"]].to_numpy().T
-            found = []
-            for clearance in (lower, -upper):  # positive where that end keeps the interval off zero
-                for k in np.flatnonzero(np.diff(clearance > 0)):
-                    where = kendall[k] + (kendall[k + 1] - kendall[k]) * clearance[k] / (
-                        clearance[k] - clearance[k + 1]
-                    )
-                    found.append((where, f"{'starts' if clearance[k] > 0 else 'stops'} covering zero"))
-            if not found:
-                always = "always" if np.all((lower <= 0) & (upper >= 0)) else "never"
-                found = [(np.nan, f"{always} covers zero" if len(kendall) else "not identified")]
-            rows += [(tau, name, *each) for each in sorted(found)]
+        rows = []
+        for tau, nodes in table[table["term"] == name].groupby("tau"):
+            kendall, lower, upper = (
+                nodes.dropna(subset="estimate")[["kendall", "lower", "upper"]].to_numpy().T
+            )
+            rows += [(tau, name, *each) for each in _tipping_points(kendall, lower, upper)]
         return pd.DataFrame(rows, columns=["tau", "term", "kendall", "change"])
 
     def variance_shares(self) -> pd.DataFrame:
@@ -99,9 +73,9 @@ class SensitivityPosterior(Posterior):
         `sampling` is the mean variance at a known Kendall's tau, which more data would shrink. `dependence` is
         the variance of the posterior mean over Kendall's tau.
         """
-        table, count = self.by_kendall(), len(self._nodes)
+        table = self.by_kendall()
         means, spreads, masses = (
-            table[name].to_numpy().reshape(count, -1) for name in ("estimate", "std_error", "mass")
+            table[name].to_numpy().reshape(len(self._nodes), -1) for name in ("estimate", "std_error", "mass")
         )
         with np.errstate(invalid="ignore"):
             masses = masses * np.isfinite(means) / np.sum(masses * np.isfinite(means), axis=0)
@@ -123,81 +97,47 @@ class SensitivityPosterior(Posterior):
         """
         from frequentist.plots.sensitivity import plot_sensitivity
 
-        mass = self._diagnostics["mass_identified"]
-        chosen = self._taus[mass == mass.max()][-1] if tau is None else check_taus(tau)[0]
-        if chosen not in self._taus[self._identified]:
-            raise DataError(
-                f"There is no posterior at tau {chosen:g}. Identified: {list_taus(self._taus[self._identified])}."
-            )
+        record = self.record
+        mass = record.diagnostics["mass_identified"]
+        chosen = record.taus[mass == mass.max()][-1] if tau is None else check_taus(tau)[0]
+        known = record.taus[record.identified]
+        if chosen not in known:
+            raise DataError(f"There is no posterior at tau {chosen:g}. Identified: {list_taus(known)}.")
         names = [each for each in self.terms if each != "Intercept"] or self.terms
         if terms is not None:
             names = [self.terms[term_index(each, self.terms)] for each in np.atleast_1d(terms).tolist()]
-        tables = [self.by_kendall(), self.summary(), None if sweep is None else sweep.summary()]
-        nodes, pooled, fits = (table if table is None else table[table["tau"] == chosen] for table in tables)
-        updated = self._belief.updated if self._belief.evidence else None
-        return plot_sensitivity(self._belief.prior, updated, nodes, pooled, fits, names, self._caveat, ax)
+
+        def at_tau(table: pd.DataFrame) -> pd.DataFrame:
+            return table[table["tau"] == chosen]
+
+        return plot_sensitivity(
+            prior=self._belief.prior,
+            updated=self._belief.updated if self._belief.evidence else None,
+            nodes=at_tau(self.by_kendall()),
+            pooled=at_tau(self.summary()),
+            sweep=None if sweep is None else at_tau(sweep.summary()),
+            terms=names,
+            caveat=record.caveat,
+            ax=ax,
+        )
 
     def _variables(self) -> dict[str, Any]:
-        kendall = np.take(self._belief.values, self._picks[:, :, self._identified])
+        kendall = np.take(self._belief.values, self._picks[:, :, self.record.identified])
         return super()._variables() | {"kendall": (("chain", "draw", "tau"), kendall)}
 
-    def _notes(self) -> list[str]:
-        prior, updated = (f"{row['mean']:.2f} (SD {row['sd']:.2f})" for _, row in self.kendall.iterrows())
-        after = f"after the data {updated}" if self._belief.evidence else "which the data cannot update"
-        mass = self._diagnostics["mass_identified"]
-        partial = [
-            f"Identified for only {mass[t]:.0%} of it at tau {self._taus[t]:g}."
-            for t in np.flatnonzero((mass > 0) & (mass < 1))
-        ]
-        return [f"Kendall's tau: prior mean {prior}, {after}.", *partial, *super()._notes()]
 
-
-def _mix(traces: Sequence[Trace], picks: Any, known: Any, mass: Floats) -> Trace:
-    chain, draw, t = np.indices(picks.shape, sparse=True)
-    theta = np.stack([each.theta for each in traces])[picks, chain, draw, t]
-    diverging = np.stack([each.diverging for each in traces])[picks, chain, draw, t]
-    by_node = {name: np.array([each.diagnostics[name] for each in traces]) for name in traces[0].diagnostics}
-    columns = {"converged": known.any(axis=0) & np.all(by_node.pop("converged") | ~known, axis=0)}
-    columns |= {name: _WORST.get(name, np.fmax).reduce(values) for name, values in by_node.items()}
-    return Trace(theta, diverging, columns | {"mass_identified": mass})
-
-
-def pool(
-    model: CopulaModel, method: str, taus: Floats, belief: Belief, nodes: Sequence[Node], options: Options
-) -> SensitivityPosterior:
-    """Give each draw to one of the nodes at which its tau is identified. Diagnostics are the worst node's."""
-    chains, draws = nodes[0].calibrated.theta.shape[:2]
-    known = np.array([np.isfinite(node.calibrated.theta[0, 0, :, 0]) for node in nodes])
-    mass = (belief.masses @ known).round(12)
-    strata = np.random.default_rng(options.seed).permuted(
-        np.tile((np.arange(draws) + 0.5) / draws, (chains, 1)), axis=1
-    )
-    picks = np.stack(
-        [
-            np.searchsorted(np.cumsum(belief.masses * each), strata * total)
-            for each, total in zip(known.T, mass, strict=True)
-        ],
-        axis=2,
-    )
-    if np.any(mass < 1):
-        shares = listing(f"{1 - mass[t]:.0%} at tau {taus[t]:g}" for t in np.flatnonzero(mass < 1))
-        warn(
-            f"The quantile is not identified for part of the distribution of Kendall's tau: {shares}. The posterior "
-            "averages over the rest alone, and is NaN where nothing is left; by_kendall() shows which values. "
-            "Choose a lower tau.",
-            IdentificationWarning,
-        )
-    calibrated = _mix([node.calibrated for node in nodes], picks, known, mass)
-    raw = _mix([node.raw for node in nodes], picks, known, mass)
-    method += ", averaged over Kendall's tau"
-    return SensitivityPosterior._of(
-        model.with_kendall(None),
-        method,
-        options.level,
-        taus,
-        calibrated,
-        raw,
-        _belief=belief,
-        _nodes=tuple(nodes),
-        _picks=picks,
-    )
+def _tipping_points(kendall: Floats, lower: Floats, upper: Floats) -> list[tuple[float, str]]:
+    """Where an end of the interval crosses zero, by linear interpolation; or NaN and the reason why nowhere."""
+    if not len(kendall):
+        return [(np.nan, "not identified")]
+    found = []
+    for clearance in (lower, -upper):  # positive where that end keeps the interval off zero
+        for k in np.flatnonzero(np.diff(clearance > 0)):
+            where = kendall[k] + (kendall[k + 1] - kendall[k]) * clearance[k] / (
+                clearance[k] - clearance[k + 1]
+            )
+            found.append((where, "starts covering zero" if clearance[k] > 0 else "stops covering zero"))
+    if found:
+        return sorted(found)
+    covers = np.all((lower <= 0) & (upper >= 0))
+    return [(np.nan, "always covers zero" if covers else "never covers zero")]

@@ -38,19 +38,25 @@ class Pairs(NamedTuple):
     y_cell: Ints  # by slot of Y
 
 
-def _cells(observed: Floats, times: Floats) -> tuple[Floats, Ints]:
-    """Up to 512 of the observed times, and for each of `times` the last of those that is not after it."""
-    grid = np.unique(observed if len(observed) else times)
-    grid = grid[:: -(-len(grid) // _WEIGHT_GRID)]
-    return grid, np.maximum(np.searchsorted(grid, times, side="right") - 1, 0)
+def weight_grid(times: Floats, observed: Flags) -> Floats:
+    """Up to 512 of the observed times, at which a pair's weight is tabulated."""
+    grid = np.unique(times[observed] if observed.any() else times)
+    return grid[:: -(-len(grid) // _WEIGHT_GRID)]
+
+
+def _cells(grid: Floats, times: Floats) -> Ints:
+    """For each of the times, the last point of the grid that is not after it."""
+    return np.maximum(np.searchsorted(grid, times, side="right") - 1, 0)
 
 
 def make_pairs(x: Timeline, event: Flags, y: Timeline, terminal: Flags, weight: PairWeight | None) -> Pairs:
     x_key, y_key = 2 * x.slot + ~event, 2 * y.slot + ~terminal
     table, x_cell, y_cell = np.ones((1, 1)), np.zeros_like(x_key), np.zeros(len(y.times), np.int64)
     if weight is not None:
-        x_grid, x_cell = _cells(x.times[x.slot[event]], x.times[x.slot])
-        y_grid, y_cell = _cells(y.times[y.slot[terminal]], y.times)
+        x_grid = weight_grid(x.times[x.slot], event)
+        y_grid = weight_grid(y.times[y.slot], terminal)
+        x_cell = _cells(x_grid, x.times[x.slot])
+        y_cell = _cells(y_grid, y.times)
         table = np.ones((len(x_grid), len(y_grid))) * weight(*np.meshgrid(x_grid, y_grid, indexing="ij"))
         if not (np.isfinite(table).all() and table.min() >= 0):
             raise DataError("pair_weight(x, y) must be finite and not negative at every pair of times.")

@@ -4,24 +4,26 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from frequentist.compiled import Flags, Floats
 from frequentist.design.clusters import make_clusters
-from frequentist.design.formula import Encoder, Formula, refuse_non_finite
+from frequentist.design.encoder import Encoder
+from frequentist.design.formula import Formula, refuse_non_finite
 from frequentist.design.links import Link, LinkArgument, make_link
 from frequentist.design.table import Table, rows_at_fault
 from frequentist.design.whitening import whiten
 from frequentist.errors import DataError, DataWarning, warn
 from frequentist.groups import Groups
 from frequentist.solver.screening import Rows, make_rows
+from frequentist.storage.state import Stored
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class Design(Stored, stored_as="design"):
     """The complete rows of a table, as arrays in the table's order.
 
     Estimators work on the whitened covariates `rows`, with coefficients θ = Rβ, where R is `factor`.
@@ -32,7 +34,7 @@ class Design:
     link: Link
     data: pd.DataFrame  # the columns in use, indexed by position
     labels: pd.Index  # the rows' labels in the caller's table, for messages
-    derived: dict[str, Floats]
+    derived: dict[str, Floats]  # what a model needs of each row beside the formula, by role, such as "event"
     response: Floats  # the formula's left side
     y: Floats  # the same, through the link
     rows: Rows
@@ -54,13 +56,12 @@ class Design:
         lengths = np.linalg.norm(self.factor, axis=0)
         return np.triu(np.linalg.inv(self.factor / lengths)) / lengths[:, None]
 
-    def encode(self, newdata: Any) -> Floats:
-        """The design matrix of new rows."""
-        return self.formula.encode_new(self.encoder, self.data, newdata)
-
     def with_response(self, response: Floats, link: Link) -> "Design":
         y = _linked(link, response, self.formula.response, self.labels)
         return replace(self, response=response, link=link, y=y)
+
+    def with_derived(self, **columns: Floats) -> "Design":
+        return replace(self, derived=self.derived | columns)
 
     def events(self, role: str, status: str) -> Flags:
         """The indicator that `use_status` read, which must be true somewhere."""
@@ -71,6 +72,24 @@ class Design:
                 "Check that 1 or True marks an event, and not a censored time."
             )
         return flags
+
+    def _state(self, rows: bool) -> dict[str, Any]:
+        state = super()._state(rows)
+        del state["rows"]
+        return state | {"whitened": self.rows.xt, "clusters": self.clusters.codes}
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Self:
+        xt = np.ascontiguousarray(state.pop("whitened"), dtype=float)
+        codes = np.asarray(state["clusters"], dtype=np.int64)
+        # Compiled code does not check its indices, so arrays that do not fit together must not reach it.
+        by_row = [codes, state["response"], state["y"], *state["derived"].values()]
+        if any(each.shape != xt.shape[1:] for each in by_row) or not 0 <= codes.min() <= codes.max() < len(
+            codes
+        ):
+            raise ValueError("the arrays of the design do not fit together")
+        clusters = Groups(codes, int(codes.max()) + 1)
+        return super()._from_state(state | {"rows": make_rows(xt), "clusters": clusters})
 
 
 def _linked(link: Link, response: Floats, name: str, labels: pd.Index) -> Floats:
@@ -114,15 +133,15 @@ def build_design(
     factor = whiten(xt, encoder.terms)
     clusters = make_clusters(data, cluster_columns)
     return Design(
-        parsed,
-        encoder,
-        transform,
-        data,
-        table.labels,
-        table.derived,
-        response,
-        y,
-        make_rows(xt),
-        factor,
-        clusters,
+        formula=parsed,
+        encoder=encoder,
+        link=transform,
+        data=data,
+        labels=table.labels,
+        derived=table.derived,
+        response=response,
+        y=y,
+        rows=make_rows(xt),
+        factor=factor,
+        clusters=clusters,
     )

@@ -3,11 +3,8 @@
 import builtins
 import re
 import warnings
-from dataclasses import dataclass
-from functools import lru_cache
-from typing import Any
+from typing import Any, Self
 
-import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
@@ -15,58 +12,18 @@ from formulaic.transforms import TRANSFORMS
 from pandas.api import types
 
 from frequentist.compiled import Floats
+from frequentist.design.encoder import Encoder, evaluate, learn, plain_columns
 from frequentist.design.expressions import variables
+from frequentist.design.parsing import parse, reason
 from frequentist.design.size import count_terms
 from frequentist.design.table import MANY_LEVELS, Table, rows_at_fault
 from frequentist.errors import DataError, DataWarning, listing, warn
+from frequentist.storage.state import Stored
 
 MOST_TERMS = 500
 MOST_CELLS = 500_000_000  # of the design matrix: 4 GB
-_LOST_POWER = re.compile(r"(?:^|[~+*:\s-])([^\W\d][\w.]*|`[^`]+`)\s*(?:\^|\*\*)\s*(\d+)")
 _SQUARES = (1e-200, 1e200)  # the sums of squares that leave room for products of columns
 _PROVIDED = {*TRANSFORMS, *dir(builtins)}
-
-
-def _reason(error: Exception) -> str:
-    return str(error).strip().splitlines()[0].rstrip(".") if str(error).strip() else type(error).__name__
-
-
-def _parse_fault(text: str, error: Exception) -> str:
-    if "|" in text:
-        return "it has no random effects. Leave them out, and name the subjects by `cluster`."
-    if re.search(r"[~+]\s*\.\s*([+-]|$)", text):
-        return 'a dot does not stand for the other columns here. Name them, as in "y ~ a + b".'
-    return f'{_reason(error)}. Write it as "y ~ a + b", with backticks around a name that has spaces.'
-
-
-def _refuse_lost_power(text: str) -> None:
-    """In a formula x^2 is x crossed with itself, which is x: a straight line where a curve was meant."""
-    outside_calls = re.sub(r"`[^`]*`", lambda name: re.sub(r"[*^(){}]", "_", name[0]), text)
-    while (shorter := re.sub(r"\([^()]*\)|\{[^{}]*\}", "#", outside_calls)) != outside_calls:
-        outside_calls = shorter
-    if match := _LOST_POWER.search(outside_calls):
-        raise DataError(
-            f"In the formula {text!r}, a power of {match[1]} means {match[1]} itself. For the square or a "
-            f"higher power, write I({match[1]}**{match[2]})."
-        )
-
-
-@lru_cache(maxsize=128)
-def _parse(text: str) -> Any:
-    try:
-        parsed = formulaic.Formula(text)
-    except (FormulaicError, SyntaxError) as error:
-        raise DataError(f"Cannot read the formula {text!r}: {_parse_fault(text, error)}") from None
-    sides = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
-    if not all(isinstance(side, formulaic.SimpleFormula) for side in sides):
-        raise DataError(
-            f'The formula {text!r} needs a response and one set of terms, as in "y ~ a + b". '
-            "Subjects are named by the argument `cluster`, not in the formula."
-        )
-    if len(parsed.lhs) != 1 or len(parsed.rhs) == 0:
-        raise DataError(f'The formula {text!r} needs one response and at least one term, as in "y ~ 1".')
-    _refuse_lost_power(text)
-    return parsed
 
 
 def _reads(factor: Any, columns: Any) -> list[str]:
@@ -79,59 +36,6 @@ def _labelled(factor: Any) -> str | None:
     """The column that C(column, ...) turns into a factor."""
     match = re.fullmatch(r"C\(\s*(?:`([^`]+)`|(\w+))\s*(,.*)?\)", factor.expr)
     return (match[1] or match[2]) if match else None
-
-
-def _plain_columns(side: Any, data: pd.DataFrame) -> list[str | None] | None:
-    """The column behind each term (None for the intercept), if every term is one numeric column."""
-    columns: list[str | None] = []
-    for term in side:
-        factor = term.factors[0]
-        kind = factor.eval_method.value
-        if len(term.factors) == 1 and kind == "literal" and factor.expr == "1":
-            columns.append(None)
-        elif len(term.factors) == 1 and kind == "lookup" and data[factor.expr].dtype == np.float64:
-            columns.append(factor.expr)
-        else:
-            return None
-    return columns
-
-
-@dataclass(frozen=True)
-class Encoder:
-    """Turns rows into covariates, with the levels and transforms that it learnt from the data."""
-
-    terms: tuple[str, ...]
-    spec: Any  # formulaic's model spec, or the list of `_plain_columns`, which needs no more
-
-    def matrix(self, data: pd.DataFrame) -> Floats:
-        """The covariates, transposed: (terms, rows)."""
-        if not isinstance(self.spec, list):
-            with np.errstate(all="ignore"):
-                return np.array(np.asarray(self.spec.get_model_matrix(data)).T, dtype=float, order="C")
-        xt = np.empty((len(self.spec), len(data)))
-        for row, name in zip(xt, self.spec, strict=True):
-            row[:] = 1.0 if name is None else data[name].to_numpy()
-        return xt
-
-
-def _encode(side: Any, data: pd.DataFrame) -> tuple[Encoder, Floats]:
-    plain = _plain_columns(side, data)
-    if plain is not None:
-        encoder = Encoder(tuple(name or "Intercept" for name in plain), plain)
-        return encoder, encoder.matrix(data)
-    try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("error", DataMismatchWarning)
-            matrix = side.get_model_matrix(data, context={}, output="numpy", na_action="ignore")
-        xt = np.array(np.asarray(matrix).T, dtype=float, order="C")
-    except DataMismatchWarning:  # formulaic would count those rows with the reference level
-        raise DataError(
-            f"In {str(side)!r}, the data have a level that `levels` leaves out. List every level, or remove "
-            "the rows of the others."
-        ) from None
-    except (FormulaicError, TypeError, ValueError) as error:
-        raise DataError(f"Cannot evaluate {str(side)!r}: {_reason(error)}. Check those columns.") from None
-    return Encoder(tuple(matrix.model_spec.column_names), matrix.model_spec), xt
 
 
 def refuse_non_finite(xt: Floats, names: tuple[str, ...], labels: pd.Index) -> None:
@@ -151,13 +55,14 @@ def refuse_non_finite(xt: Floats, names: tuple[str, ...], labels: pd.Index) -> N
         )
 
 
-class Formula:
+class Formula(Stored, stored_as="formula"):
     """A parsed formula, with the names that it reads from one table."""
 
     def __init__(self, text: str, table: Table) -> None:
         if not isinstance(text, str):
             raise DataError(f'The formula must be text, such as "y ~ a + b"; got {type(text).__name__}.')
-        self.text, parsed = text, _parse(text)
+        self.text = text
+        parsed = parse(text)
         self.response = str(parsed.lhs[0])
         left = [factor for term in parsed.lhs for factor in term.factors]
         right = [factor for term in parsed.rhs for factor in term.factors]
@@ -169,6 +74,27 @@ class Formula:
             raise DataError(
                 f"{self.outcomes[0]!r} is on both sides of {text!r}. Remove it from the right side."
             )
+
+    def _state(self, rows: bool) -> dict[str, Any]:
+        return {
+            "text": self.text,
+            "response": self.response,
+            "outcomes": self.outcomes,
+            "covariates": self.covariates,
+            "labelled": sorted(self.labelled),
+            "computed": self._computed,
+        }
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Self:
+        formula = cls.__new__(cls)
+        formula.text = state["text"]
+        formula.response = state["response"]
+        formula.outcomes = state["outcomes"]
+        formula.covariates = state["covariates"]
+        formula.labelled = set(state["labelled"])
+        formula._computed = state["computed"]
+        return formula
 
     def use_columns(self, table: Table) -> None:
         for name in self.outcomes:
@@ -201,17 +127,17 @@ class Formula:
                 )
 
     def response_values(self, data: pd.DataFrame) -> Floats:
-        values = _encode(_parse(self.text).lhs, data)[1]
+        values = evaluate(parse(self.text).lhs, data)[0]
         if len(values) != 1 or not self.outcomes:
             raise DataError(f"The response {self.response!r} must be one column of numbers.")
         return values[0]
 
     def encode(self, data: pd.DataFrame) -> tuple[Encoder, Floats]:
         """The encoder and the transposed design matrix, refused before it is built if it is too large."""
-        side = _parse(self.text).rhs
-        least, levels = (len(side), {}) if _plain_columns(side, data) else count_terms(side, data)
+        side = parse(self.text).rhs
+        least, levels = (len(side), {}) if plain_columns(side, data) else count_terms(side, data)
         _refuse_size(least, len(data), levels)
-        encoder, xt = _encode(side, data)
+        encoder, xt = learn(self.text, data)
         _refuse_size(len(xt), len(data), levels)
         if encoder.terms.count("Intercept") > 1:
             raise DataError(
@@ -240,8 +166,10 @@ class Formula:
                 try:
                     xt = encoder.matrix(data)
                     pooled = self._computed and _pools_rows(encoder, fitted[self.covariates], data, xt)
+                except DataError:
+                    raise
                 except (DataMismatchWarning, FormulaicError, ValueError) as error:
-                    raise DataError(f"Cannot predict for these rows: {_reason(error)}.") from None
+                    raise DataError(f"Cannot predict for these rows: {reason(error)}.") from None
             refuse_non_finite(xt, encoder.terms, labels)
             if pooled:
                 raise DataError(

@@ -4,27 +4,36 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import cloudpickle
 import numpy as np
 
 from frequentist.arguments import check_choice
 from frequentist.compiled import Floats
 from frequentist.errors import DataError
+from frequentist.storage.state import ByValue, Foreign, Stored
 
 Transform = Callable[[Floats], Floats]
 LinkArgument = str | tuple[Transform, Transform]
 
+_CUSTOM_LINK = (
+    "Its link is a pair of your own functions, and the file holds no code. Store it with pickle.dump, or "
+    'transform the times in the table and fit with link="identity".'
+)
+
 
 @dataclass(frozen=True)
-class Link:
+class Link(Stored, stored_as="link"):
     name: str
     function: Transform
     inverse: Transform
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def _state(self, rows: bool) -> dict[str, Any]:
         if self.name in _NAMED:
-            return make_link, (self.name,)
-        return _unpickle, (cloudpickle.dumps((self.function, self.inverse)),)  # lambdas pickle too
+            return {"link": self.name}
+        return {"link": Foreign(ByValue((self.function, self.inverse)), _CUSTOM_LINK)}
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> "Link":
+        return make_link(state["link"])
 
     def apply(self, values: Floats) -> Floats:
         """The values on the link's scale; not finite where the link is undefined."""
@@ -51,7 +60,3 @@ def make_link(link: LinkArgument) -> Link:
     if isinstance(link, tuple | list) and len(link) == 2 and all(map(callable, link)):
         return Link("custom", *link)
     raise DataError(f"link must be 'log', 'identity' or a pair (function, inverse); got {link!r}.")
-
-
-def _unpickle(functions: bytes) -> Link:
-    return make_link(cloudpickle.loads(functions))

@@ -4,49 +4,41 @@ where e_i = δ_i I(y_i ≤ x_i'β̂) / Ĥ_i − τ. The estimate makes Σ x_i e_
 is not a linear function of the covariates can detect anything.
 """
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from frequentist.compiled import Floats
-from frequentist.design.design import Design
-from frequentist.errors import DataError, DataWarning, warn
-from frequentist.inference.uncertainty import wald
+from frequentist.compiled import Flags, Floats
+from frequentist.inference.uncertainty import is_found, wald
+
+_LINEAR = 1e-8  # the share of q that may be left by its regression on the covariates, from rounding alone
+_TIE = 1e-12  # of the length of the coefficients, as in the solver's `tie_tolerance`
 
 
-def residual_weights(design: Design, theta: Floats, q: Any) -> Floats:
-    """q for each tau and row; NaN where it is linear in the covariates."""
-    xt, n = design.rows.xt, len(design.y)
-    if q is None:
+def residual_weights(xt: Floats, theta: Floats, given: Floats | None) -> tuple[Floats, Flags]:
+    """q for each tau and row; and the taus where it is linear in the covariates, and so is set to NaN.
+
+    By default q is the squared fitted quantile, less its regression on the whitened covariates `xt`.
+    """
+    if given is None:
         fitted = theta @ xt
-        weights = (fitted - fitted.mean(axis=1, keepdims=True)) ** 2
+        q = (fitted - fitted.mean(axis=1, keepdims=True)) ** 2
     else:
-        given = np.asarray(q(design.data.copy()) if callable(q) else q, dtype=float)
-        if given.shape != (n,) or not np.isfinite(given).all():
-            raise DataError(f"q must give {n} finite numbers, one for each row that the model uses.")
-        weights = np.tile(given, (len(theta), 1))
-    beyond = weights - weights @ xt.T @ xt / n
-    blind = np.linalg.norm(beyond, axis=1) <= 1e-8 * np.linalg.norm(weights, axis=1)
-    if blind.any():
-        warn(
-            "The model check can detect nothing here, so it is NaN: q is a linear function of the terms. "
-            "Every q is when there are as many coefficients as covariate patterns, since such a model fits "
-            "any data. Otherwise choose a q that is not linear in the terms.",
-            DataWarning,
-        )
-    return np.where(blind[:, None], np.nan, beyond if q is None else weights)
+        q = np.tile(given, (len(theta), 1))
+    nonlinear = q - q @ xt.T @ xt / xt.shape[1]
+    blind = np.linalg.norm(nonlinear, axis=1) <= _LINEAR * np.linalg.norm(q, axis=1)
+    return np.where(blind[:, None], np.nan, nonlinear if given is None else q), blind
 
 
 def residual_sums(
-    design: Design, taus: Floats, theta: Floats, q: Floats, weights: Floats, inverse: Floats
+    xt: Floats, y: Floats, taus: Floats, theta: Floats, *, q: Floats, weights: Floats, inverse: Floats
 ) -> Floats:
     """Σ q e for each resample and tau, from estimates `theta` (resamples, taus, terms)."""
     sums = np.empty(theta.shape[:2])
     for t, tau in enumerate(taus):
-        tolerance = 1e-12 * np.linalg.norm(theta[:, t], axis=1, keepdims=True)
-        sums[:, t] = (inverse * (design.y <= theta[:, t] @ design.rows.xt + tolerance) - tau * weights) @ q[t]
-    return np.where(np.isnan(theta[..., 0]), np.nan, sums)
+        tolerance = _TIE * np.linalg.norm(theta[:, t], axis=1, keepdims=True)
+        below = y <= theta[:, t] @ xt + tolerance
+        sums[:, t] = (inverse * below - tau * weights) @ q[t]
+    return np.where(is_found(theta), sums, np.nan)
 
 
 def summarise(taus: Floats, observed: Floats, resampled: Floats) -> pd.DataFrame:

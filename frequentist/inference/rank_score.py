@@ -16,20 +16,16 @@ Departures from the printed text:
   outwards from the estimate, and may be infinite.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, ndtri
+from scipy.special import ndtri
 
 from frequentist.compiled import Flags, Floats
 from frequentist.estimators import powell
 from frequentist.groups import Groups
-from frequentist.inference.resampling import Options
-from frequentist.inference.uncertainty import Normal, Spread, Uncertainty
-from frequentist.parallel import progress_bar, run_tasks
 from frequentist.solver.screening import make_rows, tie_tolerance
 
 _FARTHEST = 1e4  # in rough standard errors; an end beyond is infinite
@@ -148,47 +144,3 @@ class RankScore:
             return (inside + outside) / 2 if inside else 0.0
 
         return centre - reach(-1.0), centre + reach(1.0), statistic
-
-
-@dataclass(frozen=True, eq=False)
-class Inversion(Uncertainty):
-    """Intervals by inverting the test. The standard error is an interval's width over 2z."""
-
-    tests: tuple[RankScore | None, ...]  # by tau; None where it is not identified
-    terms: Floats  # the directions of the terms, whose intervals are found once
-    known: tuple[Spread | None, ...]
-
-    @classmethod
-    def of(cls, tests: Sequence[RankScore | None], terms: Floats, options: Options) -> "Inversion":
-        tasks = [(test, direction) for test in tests if test for direction in terms]
-        found = np.empty((len(tasks), 4))
-        with progress_bar(len(tasks), "inverting tests", options.progress) as bar:
-            work = partial(_invert, options.level)
-            for position, answer in run_tasks(work, tasks, n_jobs=options.n_jobs, client=options.client):
-                found[position] = answer
-                bar.update()
-        blocks = iter(found.reshape(-1, len(terms), 4))
-        return cls(tuple(tests), terms, tuple(Spread(*next(blocks).T) if test else None for test in tests))
-
-    def spread(self, t: int, theta: Floats, directions: Floats, level: float) -> Spread:
-        test, known = self.tests[t], self.known[t]
-        if test is None or known is None:
-            return super().spread(t, theta, directions, level)
-        if np.array_equal(directions, self.terms):
-            return known
-        return Spread(*np.transpose([_invert(level, (test, direction)) for direction in directions]))
-
-    def for_prediction(self) -> Uncertainty:
-        """The covariance of Theorem 2.1, with 1/f(0) set by the median width of the terms' intervals."""
-        covariance = np.full((len(self.tests), *self.terms.shape), np.nan)
-        for t, (test, known) in enumerate(zip(self.tests, self.known, strict=True)):
-            if test and known and np.isfinite(known.std_error).any():
-                shape = test.shape()[0]
-                ratios = known.std_error**2 / np.einsum("ij,ij->i", self.terms @ shape, self.terms)
-                covariance[t] = shape * np.median(ratios[np.isfinite(ratios)])
-        return Normal(covariance)
-
-
-def _invert(level: float, task: tuple[RankScore, Floats]) -> tuple[float, float, float, float]:
-    lower, upper, statistic = task[0].interval(task[1], level)
-    return (upper - lower) / (2 * ndtri(0.5 + level / 2)), lower, upper, chdtrc(1, statistic)

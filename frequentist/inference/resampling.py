@@ -20,6 +20,8 @@ from frequentist.parallel import progress_bar, run_tasks
 Draw = Callable[[np.random.Generator, int], Floats]
 Refit = Callable[[Floats], Floats]
 
+TOLERATED_FAILURES = 0.05  # the share of resamples that may fail before a result warns of it
+
 _BATCH = 25
 _BATCH_CELLS = 250_000
 _ENOUGH_TASKS = 10
@@ -36,6 +38,7 @@ class Options:
     n_jobs: int | None = None
     progress: bool | None = None
     client: Any = None
+    inference: str | None = "bootstrap"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "n_resamples", check_count(self.n_resamples, "n_resamples", 2))
@@ -89,7 +92,8 @@ def _run_batches(draw: Draw, refit: Refit, seed: int, task: Sequence[tuple[int, 
 
 def resample(draw: Draw, refit: Refit, rows: int, options: Options) -> Floats:
     """Stack the answers of `refit` to `options.n_resamples` rows of `draw(rng, size)`; NaN marks a failure."""
-    total, size = options.n_resamples, min(_BATCH, max(1, _BATCH_CELLS // rows))
+    total = options.n_resamples
+    size = min(_BATCH, max(1, _BATCH_CELLS // rows))
     batches = [(number, min(size, total - first)) for number, first in enumerate(range(0, total, size))]
     # Handing out a task has a cost, so where there are many batches, several travel together.
     together = max(1, min(len(batches) // _ENOUGH_TASKS, _TASK_CELLS // (size * rows)))
@@ -101,3 +105,8 @@ def resample(draw: Draw, refit: Refit, rows: int, options: Options) -> Floats:
             answers[position] = answer
             bar.update(len(answer))
     return np.concatenate([answers[position] for position in range(len(tasks))])
+
+
+def resample_clusters(refit: Refit, clusters: Groups, options: Options) -> Floats:
+    """`resample` by the bootstrap of whole clusters."""
+    return resample(partial(bootstrap, clusters=clusters), refit, len(clusters.codes), options)

@@ -1,7 +1,7 @@
 """From an estimate's uncertainty, in whatever form it comes, to standard errors, intervals and tests.
 
-Everything is asked of linear combinations of the whitened coefficients, so that terms, contrasts and
-predictions take one path.
+Everything is asked of linear combinations of the whitened coefficients, called directions, so that terms,
+contrasts and predictions take one path.
 """
 
 from dataclasses import dataclass
@@ -10,13 +10,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from frequentist.compiled import Floats
+from frequentist.compiled import Flags, Floats
+from frequentist.storage.state import Stored
 
-_CELLS = 2_000_000  # draws × combinations held at once
+_MOST_CELLS = 2_000_000  # draws × directions held at once
+_ROUNDING = 1e-14  # of a product of two vectors, relative to their lengths
 
 
 class Spread(NamedTuple):
-    """One value for each linear combination."""
+    """One value for each direction."""
 
     std_error: Floats
     lower: Floats
@@ -24,22 +26,38 @@ class Spread(NamedTuple):
     evidence: Floats  # the p-value against 0, or the posterior probability of being above 0
 
 
+def is_found(theta: Floats) -> Flags:
+    """Which of the coefficient vectors along the last axis exist. One that does not is NaN throughout."""
+    return np.isfinite(theta[..., 0])
+
+
 def combine(theta: Floats, directions: Floats) -> Floats:
     """`theta @ directions.T`, with what is zero but for rounding set to zero, as ties often make it."""
     values = theta @ directions.T
-    noise = 1e-14 * np.linalg.norm(theta, axis=-1, keepdims=True) * np.linalg.norm(directions, axis=1)
+    noise = _ROUNDING * np.linalg.norm(theta, axis=-1, keepdims=True) * np.linalg.norm(directions, axis=1)
     return np.where(np.abs(values) <= noise, 0.0, values)
 
 
 def wald(estimate: Floats, std_error: Floats, level: float) -> Spread:
-    half = ndtri(0.5 + level / 2) * std_error
+    half_width = ndtri(0.5 + level / 2) * std_error
     with np.errstate(divide="ignore", invalid="ignore"):
         p_value = 2 * ndtr(-np.abs(estimate / std_error))
-    return Spread(std_error, estimate - half, estimate + half, p_value)
+    return Spread(std_error, estimate - half_width, estimate + half_width, p_value)
 
 
-class Uncertainty:
+def percentile_p_value(draws: Floats) -> Floats:
+    """Twice the smaller share of the draws on one side of 0. One is added to each count, so it is never 0."""
+    tail = np.minimum(np.sum(draws <= 0, axis=0), np.sum(draws >= 0, axis=0))
+    return np.minimum(2 * (tail + 1) / (len(draws) + 1), 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty(Stored, stored_as="no uncertainty"):
     """No uncertainty: the base class, and what a fit with `inference=None` has."""
+
+    @property
+    def gives_intervals(self) -> bool:
+        return type(self) is not Uncertainty
 
     def spread(self, t: int, theta: Floats, directions: Floats, level: float) -> Spread:
         """For the `t`-th tau, whose estimate is `theta`, and each row of `directions`."""
@@ -51,7 +69,7 @@ class Uncertainty:
 
 
 @dataclass(frozen=True, eq=False)
-class Normal(Uncertainty):
+class Normal(Uncertainty, stored_as="normal"):
     covariance: Floats  # (taus, terms, terms)
 
     def spread(self, t: int, theta: Floats, directions: Floats, level: float) -> Spread:
@@ -60,27 +78,26 @@ class Normal(Uncertainty):
 
 
 @dataclass(frozen=True, eq=False)
-class Draws(Uncertainty):
+class Draws(Uncertainty, stored_as="draws"):
     """Resampled estimates or posterior draws."""
 
     values: Floats  # (draws, taus, terms), NaN where a resample failed
     interval: str  # "normal", "percentile" or "posterior"
 
     def spread(self, t: int, theta: Floats, directions: Floats, level: float) -> Spread:
-        kept = self.values[np.isfinite(self.values[:, t, 0]), t]
+        kept = self.values[is_found(self.values[:, t]), t]
         if len(kept) < 2:
             return super().spread(t, theta, directions, level)
-        blocks = np.array_split(directions, 1 + len(kept) * len(directions) // _CELLS)
+        blocks = np.array_split(directions, 1 + len(kept) * len(directions) // _MOST_CELLS)
         return Spread(*np.hstack([self._block(kept, theta, block, level) for block in blocks]))
 
     def _block(self, kept: Floats, theta: Floats, directions: Floats, level: float) -> Spread:
         draws = combine(kept, directions)
         std_error = draws.std(axis=0, ddof=1)
-        std_error[std_error <= 1e-14 * np.linalg.norm(theta) * np.linalg.norm(directions, axis=1)] = 0.0
+        std_error[std_error <= _ROUNDING * np.linalg.norm(theta) * np.linalg.norm(directions, axis=1)] = 0.0
         if self.interval == "normal":
             return wald(combine(theta, directions), std_error, level)
         lower, upper = np.quantile(draws, [0.5 - level / 2, 0.5 + level / 2], axis=0)
         if self.interval == "posterior":
             return Spread(std_error, lower, upper, np.mean(draws > 0, axis=0))
-        tail = np.minimum(np.sum(draws <= 0, axis=0), np.sum(draws >= 0, axis=0))
-        return Spread(std_error, lower, upper, np.minimum(2 * (tail + 1) / (len(draws) + 1), 1.0))
+        return Spread(std_error, lower, upper, percentile_p_value(draws))

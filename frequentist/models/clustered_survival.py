@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,12 +18,14 @@ from frequentist.design.status import use_status
 from frequentist.design.table import Table
 from frequentist.errors import DataError
 from frequentist.estimators import yin_cai
-from frequentist.fits import Fit
 from frequentist.inference import resampling
 from frequentist.inference.resampling import Options
-from frequentist.inference.uncertainty import Draws, Uncertainty
+from frequentist.inference.uncertainty import is_found
+from frequentist.models.contract import Estimate, case_weights
+from frequentist.models.fitting import fit_model
 from frequentist.models.survival import SurvivalModel
 from frequentist.problem import Problem
+from frequentist.results.fit import Fit
 from frequentist.solver.starts import solve_cold
 
 _SCHEMES = {
@@ -35,23 +37,23 @@ _SCHEMES = {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ClusteredSurvivalFit(Fit):
+class ClusteredSurvivalFit(Fit, stored_as="ClusteredSurvival fit"):
     """The `Fit` of a `ClusteredSurvival` model."""
-
-    model: "ClusteredSurvival"
-    _working: Any
 
     def score_covariance(self) -> pd.DataFrame:
         """Γ̂ of section 2.3, the covariance of √n·S_n for n clusters: a block of rows for each identified tau."""
-        design, blocks = self.model.design, {}
-        for tau, theta in zip(self._taus[self._identified], self._theta[self._identified], strict=True):
-            vt = self.model._instruments(tau, self._working)[0]
-            xi = design.factor.T @ yin_cai.influences(self.model._sample, vt, design.clusters, tau, theta)
+        record = self.record
+        model = record.model_for("Γ̂ needs them: take it before you save, or save with the rows.")
+        design = model.design
+        blocks = {}
+        for tau, theta in zip(record.taus[record.identified], record.theta[record.identified], strict=True):
+            vt, _ = model._instruments(tau, record.details["working"])
+            xi = design.factor.T @ yin_cai.influences(model._data, vt, design.clusters, tau, theta)
             blocks[tau] = pd.DataFrame(xi @ xi.T / xi.shape[1], index=self.terms, columns=self.terms)
         return pd.concat(blocks, names=["tau", "term"]) if blocks else pd.DataFrame(columns=self.terms)
 
 
-class ClusteredSurvival(SurvivalModel):
+class ClusteredSurvival(SurvivalModel, stored_as="ClusteredSurvival"):
     """Quantiles of right-censored times that come in clusters, such as two ears or two eyes (Yin & Cai 2005).
 
     The model is link(Q_τ(T | x)) = x'β(τ). Censoring must be independent of the time and, within
@@ -80,22 +82,25 @@ class ClusteredSurvival(SurvivalModel):
         table = Table(data)
         use_status(table, event, "event")
         names = table.factors(censoring_strata, "censoring_strata")
-        self.design = design = build_design(formula, table, cluster=cluster, link=link)
-        self._event = design.events("event", event)
+        design = build_design(formula, table, cluster=cluster, link=link)
+        design.events("event", event)
         strata = group_by(design.data, names)
         if names and np.median(strata.sizes[strata.codes]) < 5:
             raise DataError(
                 f"censoring_strata={censoring_strata!r} leaves most rows in strata of under 5 rows, too few for "
                 "a censoring curve. Use a column with few levels, such as the treatment arm."
             )
-        line = make_timeline(design.y, strata.codes)
-        self._sample = yin_cai.SurvivalData(design.rows, design.y, self._event, line, design.rows.xt, False)
+        self.design = design.with_derived(censoring_stratum=strata.codes.astype(float))
+        self._settings = {"censoring_strata": names}
 
     def problem(self, tau: float, weights: Floats | None = None) -> Problem:
         """The last step of the iteration under working independence: w = u / Ĝ(x'β) and a = (1 − τ)u."""
-        tau, u, data = check_fraction(tau, "tau"), self._case_weights(weights), self._sample
-        root, w = self._root(data, tau, u), np.full(len(u), np.nan)
-        if np.isfinite(root.beta[0]):
+        tau = check_fraction(tau, "tau")
+        u = case_weights(self.design, weights)
+        data = self._data
+        root = self._root(data, tau, u)
+        w = np.full(len(u), np.nan)
+        if is_found(root.beta):
             curve = censoring_curve(data.line, data.event, u)
             yin_cai.linearise(data, curve, u, tau, 0 * root.beta, root.previous, w, np.empty_like(w))
         return Problem(
@@ -132,39 +137,53 @@ class ClusteredSurvival(SurvivalModel):
             working: "independence", "exchangeable", or the matrix W of section 2.4. A cluster's k-th row
                 in the table takes row and column k of W.
         """
-        taus, options = check_taus(tau), Options(n_resamples, level, seed, n_jobs, progress, client)
         check_choice(inference, "inference", ("bootstrap", "perturbation", "pivot", None))
         check_choice(stages, "stages", (1, 2))
         if stages == 2 and (inference == "pivot" or self.design.clusters.singletons):
             raise DataError('stages=2 needs a `cluster`, and inference="bootstrap" or "perturbation".')
-        working = self._check_working(working)
-        samples, correlations = zip(*(self._weighted(each, working) for each in taus), strict=True)
-        roots = [
-            self._root(data, each, self._case_weights(None)) for data, each in zip(samples, taus, strict=True)
-        ]
-        theta, uncertainty = np.array([root.beta for root in roots]), Uncertainty()
-        if inference:
-            refit = partial(_refit, samples, taus, theta, inference == "perturbation")
-            rows = len(self.design.y)
-            if inference == "pivot":
-                draw = partial(_draw_shifts, self._influences(samples, taus, theta))
-                refit = partial(_refit_shifted, refit, rows)
-            else:
-                draw = partial(_SCHEMES[inference, stages], clusters=self.design.clusters)
-            uncertainty = Draws(resampling.resample(draw, refit, rows, options), "normal")
+        options = Options(
+            n_resamples, level, seed, inference=inference, n_jobs=n_jobs, progress=progress, client=client
+        )
+        return fit_model(self, check_taus(tau), options, stages=stages, working=self._check_working(working))
+
+    def make_estimate(
+        self, taus: Floats, options: Options, stages: int = 1, working: Any = "independence"
+    ) -> Estimate:
+        rows = len(self.design.y)
+        samples, correlations = zip(*(self._weighted(tau, working) for tau in taus), strict=True)
+        roots = [self._root(data, tau, np.ones(rows)) for data, tau in zip(samples, taus, strict=True)]
+        theta = np.array([root.beta for root in roots])
+        refit = partial(_refit, samples, taus, theta, options.inference == "perturbation")
+        if options.inference == "pivot":
+            draw = partial(_draw_shifts, self._influences(samples, taus, theta))
+            refit = partial(_refit_shifted, refit, rows)
+        else:
+            draw = partial(_SCHEMES[options.inference or "bootstrap", stages], clusters=self.design.clusters)
         diagnostics: dict[str, Any] = {
             "converged": np.array([root.settled for root in roots]),
             "iterations": [root.steps for root in roots],
-            "score_norm": [root.norm / len(self.design.y) if root.steps else np.nan for root in roots],
+            "score_norm": [root.norm / rows if root.steps else np.nan for root in roots],
         }
         name = working if isinstance(working, str) else "matrix"
         if name == "exchangeable":
             diagnostics["working_correlation"] = correlations
-        return self._finish(
-            ClusteredSurvivalFit,
-            "Yin & Cai" + ("" if name == "independence" else f" (working {name})"),
-            *(taus, theta, uncertainty, options, diagnostics, working),
-            scheme=("two-stage " if stages == 2 else "") + str(inference),
+        return Estimate(
+            method="Yin & Cai" + ("" if name == "independence" else f" (working {name})"),
+            theta=theta,
+            refit=refit,
+            draw=draw,
+            scheme=("two-stage " if stages == 2 else "") + str(options.inference),
+            diagnostics=diagnostics,
+            fit_class=ClusteredSurvivalFit,
+            details={"working": working},
+        )
+
+    @cached_property
+    def _data(self) -> yin_cai.SurvivalData:
+        design = self.design
+        line = make_timeline(design.y, design.derived["censoring_stratum"].astype(np.int64))
+        return yin_cai.SurvivalData(
+            design.rows, design.y, self.event, line, vt=design.rows.xt, weighted=False
         )
 
     def _root(self, data: yin_cai.SurvivalData, tau: float, u: Floats) -> yin_cai.Root:
@@ -192,25 +211,26 @@ class ClusteredSurvival(SurvivalModel):
 
     def _instruments(self, tau: float, working: Any) -> tuple[Floats, float]:
         """W'x, and the correlation behind an exchangeable W."""
-        data, clusters = self._sample, self.design.clusters
+        data = self._data
+        clusters = self.design.clusters
         if not isinstance(working, str):
             return yin_cai.matrix_instruments(data.vt, clusters, working), np.nan
         if working == "exchangeable":
-            beta = self._root(data, tau, self._case_weights(None)).beta
-            if np.isfinite(beta[0]):
+            beta = self._root(data, tau, case_weights(self.design)).beta
+            if is_found(beta):
                 return yin_cai.exchangeable_instruments(data.vt, clusters, yin_cai.scores(data, tau, beta))
         return data.vt, np.nan
 
     def _weighted(self, tau: float, working: Any) -> tuple[yin_cai.SurvivalData, float]:
         vt, correlation = self._instruments(tau, working)
-        plain = vt is self._sample.vt
-        return self._sample if plain else yin_cai.with_instruments(self._sample, vt), correlation
+        plain = vt is self._data.vt
+        return self._data if plain else yin_cai.with_instruments(self._data, vt), correlation
 
     def _influences(self, samples: Sequence[yin_cai.SurvivalData], taus: Floats, theta: Floats) -> Floats:
         """ξ̂ as (clusters, taus, terms), with 0 where the quantile is not identified."""
         clusters = self.design.clusters
         xi = np.zeros((clusters.count, *theta.shape))
-        for t in np.flatnonzero(np.isfinite(theta[:, 0])).tolist():
+        for t in np.flatnonzero(is_found(theta)).tolist():
             xi[:, t] = yin_cai.influences(samples[t], samples[t].vt, clusters, taus[t], theta[t]).T
         return xi
 

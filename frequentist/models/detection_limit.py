@@ -1,8 +1,8 @@
 """`DetectionLimit`: Wang & Fygenson (2009)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -22,22 +22,33 @@ from frequentist.design.design import build_design
 from frequentist.design.formula import Formula
 from frequentist.design.limits import Limit, resolve_limits, use_limits
 from frequentist.design.table import Table
-from frequentist.errors import DataError, IdentificationWarning, listing, warn
+from frequentist.errors import DataError
 from frequentist.estimators import powell
-from frequentist.fits import Fit
-from frequentist.inference.rank_score import Hypothesis, Inversion, RankScore
+from frequentist.findings import Finding, give_warnings, list_taus
+from frequentist.inference.rank_intervals import RankIntervals, Tests, invert_tests, scaled_covariance
+from frequentist.inference.rank_score import Hypothesis, RankScore
 from frequentist.inference.resampling import Options
-from frequentist.inference.uncertainty import Draws, Uncertainty
+from frequentist.inference.uncertainty import Spread, is_found
 from frequentist.models.base import Model
+from frequentist.models.contract import Estimate, case_weights
+from frequentist.models.fitting import fit_model
 from frequentist.problem import Problem
+from frequentist.results.fit import Fit
 from frequentist.solver.starts import refit_quantile
+
+_UNDEFINED_TEST = Finding(
+    "remark", "A p-value is NaN where a coefficient of 0 would put the rows that bear on it beyond the limit."
+)
+_NORMAL_CONTRAST = Finding(
+    "in doubt",
+    "This result was saved with rows=False, and inverting the rank test takes the rows. So this contrast has a "
+    "normal interval, scaled to the terms' own. For the rank interval, take the contrast before you save.",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class DetectionLimitFit(Fit):
+class DetectionLimitFit(Fit, stored_as="DetectionLimit fit"):
     """The `Fit` of a `DetectionLimit` model."""
-
-    _tests: tuple[RankScore | None, ...]
 
     def rank_test(self, terms: str | Sequence[str], null: float | Sequence[float] = 0) -> pd.DataFrame:
         """The quantile rank score test (2.10) that the `terms` together equal `null`.
@@ -56,17 +67,18 @@ class DetectionLimitFit(Fit):
             raise DataError("Name at least one term to test, and each only once.")
         if values.shape not in ((), (len(which),)) or not np.isfinite(values).all():
             raise DataError(f"null must be one finite number, or {len(which)}: one for each term.")
-        constraints, values = self.model.design.unwhiten[which], values + np.zeros(len(which))
+        constraints = self.record.description.unwhiten[which]
+        values = values + np.zeros(len(which))
         scores = [
             Hypothesis(test, constraints).score(values) if test else (np.nan, np.nan) for test in self._tests
         ]
         statistic, delta = np.transpose(scores)
-        if np.any(void := self._identified & np.isnan(statistic)):
-            warn(
-                f"The test is undefined at tau {listing(self._taus[void])}: under this null the fitted quantile "
-                "lies beyond the limit in all the rows that bear on it. Test a value nearer the estimate.",
-                IdentificationWarning,
+        if np.any(void := self.record.identified & np.isnan(statistic)):
+            message = (
+                f"The test is undefined at tau {list_taus(self.tau[void])}: under this null the fitted quantile "
+                "lies beyond the limit in all the rows that bear on it. Test a value nearer the estimate."
             )
+            give_warnings([Finding("not identified", message)])
         columns = {
             "statistic": statistic,
             "df": len(which),
@@ -75,17 +87,33 @@ class DetectionLimitFit(Fit):
         }
         return pd.DataFrame(columns, index=pd.Index(self.tau, name="tau"))
 
-    def _notes(self) -> list[str]:
-        undefined = (
-            isinstance(self._uncertainty, Inversion) and np.isnan(self._of_terms[4, self._identified]).any()
-        )
-        note = (
-            "A p-value is NaN where a coefficient of 0 would put the rows that bear on it beyond the limit."
-        )
-        return super()._notes() + [note] * bool(undefined)
+    @cached_property
+    def _tests(self) -> Tests:
+        record = self.record
+        model = record.model_for("The rank test needs them: run it before you save, or save with the rows.")
+        return model._rank_tests(record.taus, record.theta, **record.details)
+
+    def _evaluate_contrast(self, weights: Floats) -> tuple[Floats, Spread]:
+        record = self.record
+        if not isinstance(record.uncertainty, RankIntervals):
+            return super()._evaluate_contrast(weights)
+        if record.model is not None:
+            directions = (weights @ record.description.unwhiten)[None]
+            options = Options(n_resamples=2, level=self.level, seed=0, progress=False)
+            return record.evaluate(directions, invert_tests(self._tests, directions, options))
+        if np.count_nonzero(weights) == 1:
+            return self._multiple_of_term(int(np.flatnonzero(weights)[0]), float(weights.sum()))
+        give_warnings([_NORMAL_CONTRAST])
+        return super()._evaluate_contrast(weights)
+
+    def _multiple_of_term(self, k: int, factor: float) -> tuple[Floats, Spread]:
+        estimate, spread = self._of_terms
+        own = Spread(*(each[:, [k]] for each in spread))
+        lower, upper = np.sort([factor * own.lower, factor * own.upper], axis=0)
+        return factor * estimate[:, [k]], Spread(abs(factor) * own.std_error, lower, upper, own.evidence)
 
 
-class DetectionLimit(Model):
+class DetectionLimit(Model, stored_as="DetectionLimit"):
     """Quantiles of repeated measurements that are censored at known limits (Wang & Fygenson 2009).
 
     The model is Q_τ(Y* | x) = x'β(τ) for the true value Y*, of which only clip(Y*, lower, upper) is seen.
@@ -101,7 +129,7 @@ class DetectionLimit(Model):
         upper: The upper limit, likewise.
     """
 
-    _why_unidentified = "it lies beyond the limit in so many rows that the others do not determine every term"
+    why_unidentified = "it lies beyond the limit in so many rows that the others do not determine every term"
 
     @suggest_keywords
     def __init__(
@@ -110,17 +138,22 @@ class DetectionLimit(Model):
         table = Table(data)
         parsed = Formula(formula, table)
         use_limits(table, parsed, lower, upper)
-        self.design = build_design(parsed, table, cluster=cluster)
-        y, low, high = resolve_limits(self.design, lower, upper)
+        design = build_design(parsed, table, cluster=cluster)
+        y, low, high = resolve_limits(design, lower, upper)
         # A limit that no row reaches censors nothing, and the estimate is then plain quantile regression's.
         low = low if np.any(y == low) else np.full_like(y, -np.inf)
         high = high if np.any(y == high) else np.full_like(y, np.inf)
-        self._sample = powell.LimitedData(self.design.rows, y, low, high)
+        self.design = design.with_derived(clipped=y, lower=low, upper=high)
 
     def problem(self, tau: float, weights: Floats | None = None) -> Problem:
         """Powell's loss (2.6)."""
-        tau, u = check_fraction(tau, "tau"), self._case_weights(weights)
-        return self._loss(tau, u, powell.estimate(self._sample, u, tau)[0])
+        tau = check_fraction(tau, "tau")
+        u = case_weights(self.design, weights)
+        solution, _ = powell.estimate(self._data, u, tau)
+        return self._loss(tau, u, solution)
+
+    def resampled_problems(self, taus: Floats, weights: Floats) -> list[Problem]:
+        return [self._loss(tau, weights, None) for tau in taus]
 
     @suggest_keywords
     def fit(
@@ -147,71 +180,91 @@ class DetectionLimit(Model):
             delta: "centred" estimates the rank test's δ from centred signs. "printed" is the paper's formula,
                 which has the same limit, but makes the test reject far too often when subjects are few.
         """
-        taus, options = check_taus(tau), Options(n_resamples, level, seed, n_jobs, progress, client)
         check_choice(inference, "inference", ("rank", "bootstrap", None))
         check_choice(working, "working", ("exchangeable", "independence"))
         check_choice(delta, "delta", ("centred", "printed"))
-        dependent, data, ones = working == "exchangeable", self._sample, self._case_weights(None)
-        if inference == "bootstrap" and not dependent:
+        if inference == "bootstrap" and working == "independence":
             raise DataError(
                 'working="independence" is for the rank test. To bootstrap rows, leave out `cluster`.'
             )
-        betas, objectives = zip(*(powell.estimate(data, ones, each) for each in taus), strict=True)
-        theta = np.array(betas)
-        tests = tuple(
-            RankScore(data, self.design.clusters, float(each), beta, dependent, delta == "centred")
-            if np.isfinite(beta[0])
-            else None
-            for each, beta in zip(taus, theta, strict=True)
+        options = Options(
+            n_resamples, level, seed, inference=inference, n_jobs=n_jobs, progress=progress, client=client
         )
-        name, uncertainty = "Powell", Uncertainty()
-        if inference == "rank":
-            name += ", rank score test" + ("" if dependent else " assuming independence")
-            uncertainty = Inversion.of(tests, self.design.unwhiten, options)
-        elif inference == "bootstrap":
-            active = np.array([powell.active_rows(data, beta) for beta in theta], dtype=float)
-            uncertainty = Draws(
-                self._bootstrap(partial(self._refit, taus, theta, active), options), "percentile"
-            )
-        diagnostics = {
-            "objective": objectives,
-            "share_within_limits": [
-                powell.active_rows(data, test.beta).mean() if test else np.nan for test in tests
-            ],
-            "delta": [test.shape()[1] if test else np.nan for test in tests],
-        }
-        return self._finish(
-            DetectionLimitFit,
-            name,
-            taus,
-            theta,
-            uncertainty,
-            options,
-            diagnostics,
-            tests,
+        return fit_model(self, check_taus(tau), options, working=working, delta=delta)
+
+    def make_estimate(
+        self, taus: Floats, options: Options, working: str = "exchangeable", delta: str = "centred"
+    ) -> Estimate:
+        found = [powell.estimate(self._data, case_weights(self.design), tau) for tau in taus]
+        theta = np.array([beta for beta, _ in found])
+        active = np.array([powell.active_rows(self._data, beta) for beta in theta], dtype=float)
+        tests = self._rank_tests(taus, theta, working, delta)
+        estimate = Estimate(
+            method="Powell",
+            theta=theta,
+            refit=partial(self._refit, taus, theta, active),
             scheme="convexified bootstrap",
+            interval="percentile",
+            diagnostics={
+                "objective": [objective for _, objective in found],
+                "share_within_limits": np.where(is_found(theta), active.mean(axis=1), np.nan),
+                "delta": [test.shape()[1] if test else np.nan for test in tests],
+            },
+            fit_class=DetectionLimitFit,
+            details={"working": working, "delta": delta},
         )
+        if options.inference != "rank":
+            return estimate
+        intervals = invert_tests(tests, self.design.unwhiten, options)
+        p_values = Spread(*intervals.spreads[is_found(theta)].T).evidence
+        return replace(
+            estimate,
+            method="Powell, rank score test"
+            + (" assuming independence" if working == "independence" else ""),
+            refit=None,
+            uncertainty=intervals,
+            findings=[_UNDEFINED_TEST] if np.isnan(p_values).any() else [],
+        )
+
+    def heading_facts(self) -> list[str]:
+        _, side = self.recorded_response()
+        return [f"{np.count_nonzero(side):,} at a limit"]
+
+    def recorded_response(self) -> tuple[Floats, Floats]:
+        data = self._data
+        return data.y, 1.0 * (data.y == data.upper) - (data.y == data.lower)
+
+    @cached_property
+    def _data(self) -> powell.LimitedData:
+        derived = self.design.derived
+        return powell.LimitedData(self.design.rows, derived["clipped"], derived["lower"], derived["upper"])
 
     def _loss(self, tau: float, u: Floats, solution: Floats | None) -> Problem:
-        _, y, lower, upper = self._sample
-        return Problem(self.design, y, u, (1 - tau) * u, (lower, upper), solution)
+        data = self._data
+        return Problem(
+            self.design, data.y, u, (1 - tau) * u, limits=(data.lower, data.upper), solution=solution
+        )
 
-    def _resampled_problems(self, taus: Floats, weights: Floats) -> list[Problem]:
-        return [self._loss(tau, weights, None) for tau in taus]
+    def _rank_tests(self, taus: Floats, theta: Floats, working: str, delta: str) -> Tests:
+        test_at = partial(
+            RankScore,
+            self._data,
+            self.design.clusters,
+            dependent=working == "exchangeable",
+            centred=delta == "centred",
+        )
+        return [
+            test_at(float(tau), beta) if is_found(beta) else None
+            for tau, beta in zip(taus, theta, strict=True)
+        ]
+
+    def _rank_covariance(self, taus: Floats, theta: Floats, spreads: Floats, **choices: str) -> Floats:
+        """What predictions use, for a stored fit that holds only the terms' intervals."""
+        return scaled_covariance(self._rank_tests(taus, theta, **choices), self.design.unwhiten, spreads)
 
     def _refit(self, taus: Floats, theta: Floats, active: Floats, weights: Floats) -> Floats:
         """(2.12): plain quantile regression on the rows whose estimated quantile lies between their limits."""
-        data, out = self._sample, np.full((len(weights), *theta.shape), np.nan)
-        for t in np.flatnonzero(np.isfinite(theta[:, 0])):
-            out[:, t] = refit_quantile(data.rows, data.y, taus[t], theta[t], weights * active[t])
+        out = np.full((len(weights), *theta.shape), np.nan)
+        for t in np.flatnonzero(is_found(theta)):
+            out[:, t] = refit_quantile(self._data.rows, self._data.y, taus[t], theta[t], weights * active[t])
         return out
-
-    def _censored(self) -> Floats:
-        _, y, lower, upper = self._sample
-        return 1.0 * (y == upper) - (y == lower)
-
-    def _recorded(self) -> Floats:
-        return self._sample.y
-
-    def _facts(self) -> list[str]:
-        return [f"{np.count_nonzero(self._censored()):,} at a limit"]

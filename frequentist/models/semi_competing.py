@@ -2,8 +2,8 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,35 +12,42 @@ import pandas as pd
 from frequentist.arguments import Taus, check_choice, check_fraction, check_taus, suggest_keywords
 from frequentist.censoring.association import PairWeight
 from frequentist.censoring.copulas import STRONGEST, family_code, weakest
-from frequentist.compiled import Floats
+from frequentist.compiled import Flags, Floats, Ints
 from frequentist.design.design import build_design
 from frequentist.design.links import LinkArgument, make_link
-from frequentist.design.semi_competing import Bandwidth, make_strata, ordered_times
+from frequentist.design.semi_competing import Bandwidth, Strata, make_strata, ordered_times
 from frequentist.design.status import use_status
 from frequentist.design.table import Table
-from frequentist.errors import DataError, DataWarning, listing, warn
+from frequentist.errors import DataError, listing
 from frequentist.estimators import hsieh
-from frequentist.fits import Fit
+from frequentist.findings import Finding, give_warnings
 from frequentist.inference import model_check
-from frequentist.inference.resampling import Options
-from frequentist.inference.uncertainty import Draws, Uncertainty
-from frequentist.models.survival import CopulaModel
+from frequentist.inference.resampling import Options, resample_clusters
+from frequentist.models.contract import Estimate, case_weights, solutions
+from frequentist.models.fitting import fit_model
+from frequentist.models.survival import CopulaModel, copula_settings
 from frequentist.problem import Problem
+from frequentist.results.fit import Fit
+
+_LEAST_KENDALL_ERROR = 1e-3  # so that a prior is never multiplied by a point mass
+_BLIND_CHECK = Finding(
+    "in doubt",
+    "The model check can detect nothing here, so it is NaN: q is a linear function of the terms. "
+    "Every q is when there are as many coefficients as covariate patterns, since such a model fits "
+    "any data. Otherwise choose a q that is not linear in the terms.",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SemiCompetingFit(Fit):
+class SemiCompetingFit(Fit, stored_as="SemiCompeting fit"):
     """The `Fit` of a `SemiCompeting` model."""
-
-    model: "SemiCompeting"
-    _kendall: Floats
-    _options: Options
 
     @property
     def kendall(self) -> pd.Series:
         """Kendall's tau of the two times in each stratum; with kernel smoothing, the mean over its events."""
+        details = self.record.details
         return pd.Series(
-            self._kendall, pd.Index(self.model._labels, name="stratum"), name="kendall", copy=True
+            details["kendall"], pd.Index(details["strata"], name="stratum"), name="kendall", copy=True
         )
 
     def check(self, q: Any = None) -> pd.DataFrame:
@@ -56,20 +63,31 @@ class SemiCompetingFit(Fit):
             By tau: `statistic, p_value, failed_resamples`. They are NaN, with a warning, where the check
             can detect nothing, as when there are as many coefficients as covariate patterns.
         """
-        model = self.model
-        weights = model_check.residual_weights(model.design, self._theta, q)
-        statistics = partial(model._residual_sums, self._taus, self._theta, weights)
-        observed = statistics(model._case_weights(None)[None])[0]
-        return model_check.summarise(self._taus, observed, model._bootstrap(statistics, self._options))
+        record = self.record
+        model = record.model_for("The check needs them: run it before you save, or save with the rows.")
+        design = model.design
+        if q is not None:
+            q = np.asarray(q(design.data.copy()) if callable(q) else q, dtype=float)
+            if q.shape != design.y.shape or not np.isfinite(q).all():
+                raise DataError(
+                    f"q must give {len(design.y)} finite numbers, one for each row that the model uses."
+                )
+        weights, blind = model_check.residual_weights(design.rows.xt, record.theta, q)
+        give_warnings([_BLIND_CHECK] if blind.any() else [])
+        statistics = partial(model._residual_sums, record.taus, record.theta, weights)
+        observed = statistics(case_weights(design)[None])[0]
+        options = Options(level=self.level, **record.details["resampling"])
+        return model_check.summarise(
+            record.taus, observed, resample_clusters(statistics, design.clusters, options)
+        )
 
-    def _notes(self) -> list[str]:
-        found = listing((f"{value:.2f} ({label})" for label, value in self.kendall.items()), 8)
-        return (
-            [f"Estimated Kendall's tau: {found}."] if self.model.kendall is None else []
-        ) + super()._notes()
+
+def _kendall_remark(kendall: Floats, strata: Sequence[str]) -> Finding:
+    found = listing((f"{value:.2f} ({label})" for value, label in zip(kendall, strata, strict=True)), 8)
+    return Finding("remark", f"Estimated Kendall's tau: {found}.")
 
 
-class SemiCompeting(CopulaModel):
+class SemiCompeting(CopulaModel, stored_as="SemiCompeting"):
     """Quantiles of the time to a non-terminal event, such as relapse, that death can censor (Hsieh et al. 2013).
 
     The model is link(Q_τ(T | x)) = x'β(τ), for the time T as it would be if death did not intervene. A copula
@@ -110,32 +128,36 @@ class SemiCompeting(CopulaModel):
         weighting: str = "left",
     ) -> None:
         check_choice(weighting, "weighting", hsieh.WEIGHTINGS)
-        self._weighting = hsieh.WEIGHTINGS[weighting]
-        self._set_copula(copula, kendall)
+        self._settings = copula_settings(copula, kendall) | {
+            "bandwidth": dict(bandwidth) if isinstance(bandwidth, Mapping) else bandwidth,
+            "pair_weight": pair_weight,
+            "weighting": weighting,
+        }
         table = Table(data)
         use_status(table, event, "event")
         use_status(table, terminal_event, "terminal_event")
         table.numbers(terminal_time, "terminal_time")
         design = build_design(formula, table, link=link)
-        self._event, terminal = design.events("event", event), design.derived["terminal_event"] > 0
-        self._either = self._event | terminal
-        time, end = ordered_times(design, self._event, terminal_time)
-        self.design = design.with_response(time, design.link)
-        groups, self._labels, z, self._bandwidths = make_strata(design, bandwidth)
-        self._members = np.split(groups.order, groups.starts[1:-1])
-        self._strata = [
-            hsieh.make_stratum(time[rows], self._event[rows], end[rows], terminal[rows], z[rows], pair_weight)
-            for rows in self._members
-        ]
+        time, end = ordered_times(design, design.events("event", event), terminal_time)
+        self.design = design.with_response(time, design.link).with_derived(terminal_time=end)
+        _ = self._data  # a fault in the strata, the bandwidths or the pairs' weights shows now
 
     @property
     def bandwidth(self) -> dict[str, float]:
         """The bandwidth in use for each continuous covariate."""
-        return dict(self._bandwidths)
+        return dict(self._strata.bandwidths)
 
     def problem(self, tau: float, weights: Floats | None = None) -> Problem:
         """The weighted equation (4): w = uδ/Ĥ and a = w − τu."""
-        return self._problems(np.array([check_fraction(tau, "tau")]), weights)[0]
+        return self.problems(np.array([check_fraction(tau, "tau")]), weights)[0]
+
+    def problems(self, taus: Floats, weights: Floats | None = None) -> list[Problem]:
+        u = case_weights(self.design, weights)
+        if weights is None:
+            inverse, kendall = self._full_weights()
+            return self._equations(taus, u, inverse, self._at_range_end(kendall))
+        inverse, _ = self._inverse_weights(u[None])
+        return self._equations(taus, u, inverse[0])
 
     @suggest_keywords
     def fit(
@@ -155,18 +177,26 @@ class SemiCompeting(CopulaModel):
         The bootstrap estimates the association, the curves and the weights anew. Its intervals are normal;
         `summary(interval="percentile")` gives the paper's other kind.
         """
-        taus, options = check_taus(tau), Options(n_resamples, level, seed, n_jobs, progress, client)
         check_choice(inference, "inference", ("bootstrap", None))
+        options = Options(
+            n_resamples, level, seed, inference=inference, n_jobs=n_jobs, progress=progress, client=client
+        )
+        return fit_model(self, check_taus(tau), options)
+
+    def make_estimate(self, taus: Floats, options: Options) -> Estimate:
         inverse, kendall = self._full_weights()
-        self._warn_at_range_end(kendall)
-        problems = self._equations(taus, self._case_weights(None), inverse)
-        theta, uncertainty = np.array([problem.solve_whitened() for problem in problems]), Uncertainty()
-        if inference:
-            uncertainty = Draws(self._bootstrap(partial(self._refit, taus, theta), options), "normal")
-        diagnostics = {"largest_weight": inverse.max()}
-        kept = replace(options, client=None)
-        return self._finish(
-            SemiCompetingFit, "Hsieh et al.", taus, theta, uncertainty, options, diagnostics, kendall, kept
+        theta = solutions(self._equations(taus, case_weights(self.design), inverse))
+        labels = self._strata.labels
+        remarks = [_kendall_remark(kendall, labels)] if self.kendall is None else []
+        resampling = {name: getattr(options, name) for name in ("n_resamples", "seed", "n_jobs", "progress")}
+        return Estimate(
+            method="Hsieh et al.",
+            theta=theta,
+            refit=partial(self._refit, taus, theta),
+            diagnostics={"largest_weight": inverse.max()},
+            findings=remarks + self._at_range_end(kendall),
+            fit_class=SemiCompetingFit,
+            details={"kendall": kendall, "strata": labels, "resampling": resampling},
         )
 
     def choose_link(
@@ -197,23 +227,66 @@ class SemiCompeting(CopulaModel):
         size = table["statistic"].abs()
         return table.assign(chosen=size == size.groupby(table["tau"]).transform("min")).reset_index(drop=True)
 
+    def kendall_evidence(self, options: Options) -> tuple[float, float] | None:
+        estimate = float(self._pooled_kendall(case_weights(self.design)[None])[0])
+        if np.isnan(estimate):
+            return None
+        resampled = resample_clusters(self._pooled_kendall, self.design.clusters, options)
+        spread = float(np.nanstd(resampled, ddof=1))
+        if estimate <= weakest(family_code(self.copula)):
+            # Resamples pile up at the end of the range, so use at least the spread of complete independent pairs.
+            spread = max(spread, 2 / (3 * np.sqrt(self.event.sum())))
+        return estimate, max(spread, _LEAST_KENDALL_ERROR)
+
+    @cached_property
+    def _terminal(self) -> Flags:
+        return self.design.derived["terminal_event"] > 0
+
+    @cached_property
+    def _either(self) -> Flags:
+        return self.event | self._terminal
+
+    @cached_property
+    def _strata(self) -> Strata:
+        return make_strata(self.design, self._settings["bandwidth"])
+
+    @cached_property
+    def _members(self) -> list[Ints]:
+        groups = self._strata.groups
+        return np.split(groups.order, groups.starts[1:-1])
+
+    @cached_property
+    def _data(self) -> list[hsieh.Stratum]:
+        return [
+            hsieh.make_stratum(
+                time=self.design.response[rows],
+                event=self.event[rows],
+                end=self.design.derived["terminal_time"][rows],
+                terminal=self._terminal[rows],
+                z=self._strata.z[rows],
+                pair_weight=self._settings["pair_weight"],
+            )
+            for rows in self._members
+        ]
+
     def _inverse_weights(self, weights: Floats, estimate: bool = False) -> tuple[Floats, Floats]:
         """uδ/Ĥ, (resamples, rows), and Kendall's tau, (resamples, strata)."""
-        out, family = np.empty_like(weights), family_code(self.copula)
+        out = np.empty_like(weights)
+        family = family_code(self.copula)
         fixed = np.nan if estimate or self.kendall is None else self.kendall
+        weighting = hsieh.WEIGHTINGS[self._settings["weighting"]]
         kendall = [
-            hsieh.inverse_weights(data, rows, weights, family, fixed, self._weighting, out)
-            for data, rows in zip(self._strata, self._members, strict=True)
+            hsieh.inverse_weights(
+                data, rows, weights, family=family, fixed=fixed, weighting=weighting, out=out
+            )
+            for data, rows in zip(self._data, self._members, strict=True)
         ]
         return out, np.column_stack(kendall)
 
     def _full_weights(self) -> tuple[Floats, Floats]:
-        inverse, kendall = (each[0] for each in self._inverse_weights(self._case_weights(None)[None]))
-        void = [
-            label
-            for label, rows in zip(self._labels, self._members, strict=True)
-            if np.isnan(inverse[rows]).any()
-        ]
+        (inverse,), (kendall,) = self._inverse_weights(case_weights(self.design)[None])
+        strata = zip(self._strata.labels, self._members, strict=True)
+        void = [label for label, rows in strata if np.isnan(inverse[rows]).any()]
         if void:
             raise DataError(
                 f"The association cannot be estimated in stratum {listing(map(repr, void))}: no pair of subjects "
@@ -221,52 +294,42 @@ class SemiCompeting(CopulaModel):
             )
         return inverse, kendall
 
-    def _warn_of_weights(self, taus: Floats) -> None:
-        self._warn_at_range_end(self._full_weights()[1])
-
-    def _warn_at_range_end(self, kendall: Floats) -> None:
+    def _at_range_end(self, kendall: Floats) -> list[Finding]:
         ends = np.isclose(kendall, weakest(family_code(self.copula))) | np.isclose(kendall, STRONGEST)
-        if self.kendall is None and ends.any():
-            where = listing(f"{kendall[s]:g} ({self._labels[s]})" for s in np.flatnonzero(ends))
-            warn(
-                f"The estimate of Kendall's tau is held at the end of the {self.copula} copula's range: {where}. "
-                'The stratum may be too small, or the dependence negative: merge strata, try copula="frank", or '
-                "fix `kendall`.",
-                DataWarning,
-            )
+        if self.kendall is not None or not ends.any():
+            return []
+        where = listing(f"{kendall[s]:g} ({self._strata.labels[s]})" for s in np.flatnonzero(ends))
+        note = (
+            f"The estimate of Kendall's tau is held at the end of the {self.copula} copula's range: {where}."
+        )
+        advice = (
+            'The stratum may be too small, or the dependence negative: merge strata, try copula="frank", or '
+            "fix `kendall`."
+        )
+        return [Finding("in doubt", note, f"{note} {advice}")]
 
-    def _equations(self, taus: Floats, u: Floats, w: Floats) -> list[Problem]:
-        failed = np.full(len(self.design.terms), np.nan) if np.isnan(w).any() else None
-        return [Problem(self.design, self.design.y, w, w - tau * u, solution=failed) for tau in taus]
-
-    def _problems(self, taus: Floats, weights: Floats | None = None) -> list[Problem]:
-        u = self._case_weights(weights)
-        inverse = self._full_weights()[0] if weights is None else self._inverse_weights(u[None])[0][0]
-        return self._equations(taus, u, inverse)
+    def _equations(
+        self, taus: Floats, u: Floats, w: Floats, findings: Sequence[Finding] = ()
+    ) -> list[Problem]:
+        design = self.design
+        failed = np.full(len(design.terms), np.nan) if np.isnan(w).any() else None
+        return [Problem(design, design.y, w, w - tau * u, solution=failed, findings=findings) for tau in taus]
 
     def _refit(self, taus: Floats, theta: Floats, weights: Floats) -> Floats:
-        return hsieh.refit(
-            self.design.rows, self.design.y, taus, theta, weights, self._inverse_weights(weights)[0]
-        )
+        inverse, _ = self._inverse_weights(weights)
+        return hsieh.refit(self.design.rows, self.design.y, taus, theta, weights=weights, inverse=inverse)
 
     def _residual_sums(self, taus: Floats, theta: Floats, q: Floats, weights: Floats) -> Floats:
-        inverse = self._inverse_weights(weights)[0]
-        refitted = hsieh.refit(self.design.rows, self.design.y, taus, theta, weights, inverse)
-        return model_check.residual_sums(self.design, taus, refitted, q, weights, inverse)
+        design = self.design
+        inverse, _ = self._inverse_weights(weights)
+        refitted = hsieh.refit(design.rows, design.y, taus, theta, weights=weights, inverse=inverse)
+        return model_check.residual_sums(
+            design.rows.xt, design.y, taus, refitted, q=q, weights=weights, inverse=inverse
+        )
 
     def _pooled_kendall(self, weights: Floats) -> Floats:
         """The strata's estimates of Kendall's tau, averaged with their numbers of events as weights."""
-        kendall = self._inverse_weights(weights, estimate=True)[1]
-        events = np.isfinite(kendall) * [data.event.sum() for data in self._strata]
+        _, kendall = self._inverse_weights(weights, estimate=True)
+        events = np.isfinite(kendall) * [data.event.sum() for data in self._data]
         with np.errstate(invalid="ignore"):
             return np.nansum(kendall * events, axis=1) / events.sum(axis=1)
-
-    def _kendall_evidence(self, options: Options) -> tuple[float, float] | None:
-        estimate = float(self._pooled_kendall(self._case_weights(None)[None])[0])
-        if np.isnan(estimate):
-            return None
-        spread = float(np.nanstd(self._bootstrap(self._pooled_kendall, options), ddof=1))
-        if estimate <= weakest(family_code(self.copula)):
-            # Resamples pile up at the end of the range, so use at least the spread of complete independent pairs.
-            spread = max(spread, 2 / (3 * np.sqrt(self._event.sum())))
-        return estimate, max(spread, 1e-3)

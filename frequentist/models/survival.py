@@ -1,7 +1,8 @@
 """What the three time-to-event models share, and what the two copula models add to that."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -10,13 +11,16 @@ import pandas as pd
 from frequentist.arguments import Taus, check_seed
 from frequentist.censoring.copula_graphic import copula_graphic
 from frequentist.censoring.copulas import Copula, family_code
-from frequentist.censoring.kaplan_meier import make_timeline, tally
-from frequentist.comparison import Sweep
+from frequentist.censoring.kaplan_meier import censoring_curve, make_timeline, tally
 from frequentist.compiled import Flags, Floats
 from frequentist.design.clusters import group_by, group_labels
+from frequentist.design.links import LinkArgument
 from frequentist.errors import DataError, suggest
 from frequentist.inference.resampling import Options
 from frequentist.models.base import Model
+from frequentist.models.contract import case_weights
+from frequentist.models.review import setting
+from frequentist.results.comparison import Sweep
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,14 +29,43 @@ _MOST_GROUPS = 12
 
 
 class SurvivalModel(Model):
-    """A model of a right-censored time."""
+    """The base of a model of a right-censored time. It adds the status, Kaplan-Meier curves and their figure.
 
-    _event: Flags
-    _why_unidentified = "follow-up ends before that share of some covariate group has had the event"
+    Args:
+        event: Whether the event was seen: a yes/no column, or a condition such as "status == 2". The other
+            arguments are those of `Model`.
+    """
+
+    why_unidentified = "follow-up ends before that share of some covariate group has had the event"
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        event: str,
+        cluster: str | None = None,
+        link: LinkArgument = "log",
+        columns: Sequence[str] = (),
+        statuses: Mapping[str, str] | None = None,
+    ) -> None:
+        statuses = {"event": event, **(statuses or {})}
+        super().__init__(formula, data, cluster=cluster, link=link, columns=columns, statuses=statuses)
+        self.design.events("event", event)
+
+    @cached_property
+    def event(self) -> Flags:
+        """Whether each row's event was seen."""
+        return self.design.derived["event"] > 0
+
+    def censoring_survival(self, weights: Floats | None = None) -> Floats:
+        """The Kaplan-Meier estimate of P(C ≥ t) at each row's own time, for these case weights."""
+        line = make_timeline(self.design.y, np.zeros(len(self.design.y), np.int64))
+        return censoring_curve(line, self.event, case_weights(self.design, weights))[line.slot]
 
     def curves(self, by: str | None = None) -> pd.DataFrame:
         """Kaplan-Meier curves for the levels of a column of the model: `group, curve, time, survival, censored`."""
-        return self._curves(by, Copula("clayton", 0.0), self._event)
+        return self._curves(by, Copula("clayton", 0.0), self.event)
 
     def plot_curves(self, by: str | None = None, *, ax: Any = None) -> "Figure":
         """Draw `curves`, with censored times marked."""
@@ -40,47 +73,79 @@ class SurvivalModel(Model):
 
         return plot_curves(self.curves(by), self.design.formula.response, ax)
 
-    def _facts(self) -> list[str]:
-        return [f"{self._event.sum():,} events"]
+    def heading_facts(self) -> list[str]:
+        return [f"{self.event.sum():,} events"]
 
-    def _censored(self) -> Floats:
-        return 1.0 * ~self._event
+    def recorded_response(self) -> tuple[Floats, Floats]:
+        return self.design.response, 1.0 * ~self.event
 
     def _curves(self, by: str | None, copula: Copula, either: Flags) -> pd.DataFrame:
-        data, names = self.design.data, [] if by is None else [by]
+        data = self.design.data
+        names = [] if by is None else [by]
         if by is not None and by not in data:
             raise DataError(f"by must be a column that the model uses, not {by!r}. {suggest(by, data)}")
-        groups, ones = group_by(data, names), np.ones(len(data))
+        groups = group_by(data, names)
         if groups.count > _MOST_GROUPS:
             raise DataError(
                 f"Column {by!r} has {groups.count} values; curves are for at most {_MOST_GROUPS}."
             )
         line = make_timeline(self.design.response, groups.codes)
+        ones = np.ones(len(data))
+        survival, _ = copula_graphic(line, self.event, either, ones, copula.code, copula.parameter)
+        _, censored, _ = tally(line, self.event, ones)
         return pd.DataFrame({
             "group": np.repeat(group_labels(data, names, groups), np.diff(line.starts)),
             "curve": f"Kendall {copula.kendall:.2g}" if copula.kendall else "Kaplan-Meier",
             "time": line.times,
-            "survival": copula_graphic(line, self._event, either, ones, copula.code, copula.parameter)[0],
-            "censored": tally(line, self._event, ones)[1] > 0,
+            "survival": survival,
+            "censored": censored > 0,
         })  # fmt: skip
 
 
 class CopulaModel(SurvivalModel):
-    """A model of a time whose censoring depends on it through a copula.
+    """The base of a model of a time whose censoring depends on it through a copula.
 
-    Attributes:
-        copula: The name of the family.
-        kendall: Kendall's tau, if it is fixed.
+    A subclass whose `problem` reads `fixed_copula()` gets sweeps and priors on Kendall's tau.
+
+    Args:
+        dependent: Whether follow-up ended in dependent censoring: a yes/no column, or a condition.
+        kendall: The assumed Kendall's tau.
+        copula: "clayton", "frank" or "gumbel". The other arguments are those of `SurvivalModel`.
     """
 
-    copula: str
-    kendall: float | None
-    _either: Flags  # the event or the dependent censoring was seen
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        event: str,
+        dependent: str,
+        kendall: float | None = None,
+        copula: str = "clayton",
+        cluster: str | None = None,
+        link: LinkArgument = "log",
+        columns: Sequence[str] = (),
+    ) -> None:
+        self._settings = copula_settings(copula, kendall)
+        statuses = {"dependent": dependent}
+        super().__init__(
+            formula, data, event=event, cluster=cluster, link=link, columns=columns, statuses=statuses
+        )
+
+    @property
+    def copula(self) -> str:
+        """The name of the family."""
+        return self._settings["copula"]
+
+    @property
+    def kendall(self) -> float | None:
+        """Kendall's tau, if it is fixed."""
+        return self._settings["kendall"]
 
     def with_kendall(self, kendall: float | None) -> Self:
         """The same model with Kendall's tau fixed at another value, or not fixed."""
-        other = copy.copy(self)
-        other._set_copula(self.copula, kendall)
+        other = copy.copy(self)  # it shares our cached properties, so none may depend on Kendall's tau
+        other._settings = {**self._settings, **copula_settings(self.copula, kendall)}
         return other
 
     def sweep(
@@ -95,7 +160,7 @@ class CopulaModel(SurvivalModel):
         """
         models = [self.with_kendall(value) for value in np.atleast_1d(kendall).tolist()]
         options["seed"] = check_seed(options.get("seed"))
-        return Sweep({model._fixed_copula().kendall: model.fit(tau, **options) for model in models})
+        return Sweep({model.fixed_copula().kendall: model.fit(tau, **options) for model in models})
 
     def curves(self, by: str | None = None, kendall: Sequence[float] | None = None) -> pd.DataFrame:
         """Copula-graphic curves for the levels of a column: `group, curve, time, survival, censored`.
@@ -114,14 +179,8 @@ class CopulaModel(SurvivalModel):
 
         return plot_curves(self.curves(by, kendall), self.design.formula.response, ax)
 
-    def _set_copula(self, family: str, kendall: float | None) -> None:
-        family_code(family)
-        self.copula, self.kendall = (
-            family,
-            None if kendall is None else float(Copula(family, kendall).kendall),
-        )
-
-    def _fixed_copula(self) -> Copula:
+    def fixed_copula(self) -> Copula:
+        """The copula at the assumed Kendall's tau, or an error that asks for one."""
         if self.kendall is None:
             raise DataError(
                 "This model needs `kendall`, and the data cannot supply it: every strength of dependence fits "
@@ -130,13 +189,20 @@ class CopulaModel(SurvivalModel):
             )
         return Copula(self.copula, self.kendall)
 
-    def _kendall_evidence(self, options: Options) -> tuple[float, float] | None:
+    def kendall_evidence(self, options: Options) -> tuple[float, float] | None:
         """What the data say of Kendall's tau, as an estimate and its standard error; `None` if nothing."""
         return None
 
-    @property
-    def _setting(self) -> str:
-        return "" if self.kendall is None else f" with Kendall's tau {self.kendall:.4g}"
+    def heading_facts(self) -> list[str]:
+        return [*super().heading_facts(), f"{self.copula} copula{setting(self)}"]
 
-    def _facts(self) -> list[str]:
-        return [*super()._facts(), f"{self.copula} copula{self._setting}"]
+    @cached_property
+    def _either(self) -> Flags:
+        """Whether the event or the dependent censoring was seen."""
+        return self.event | (self.design.derived["dependent"] > 0)
+
+
+def copula_settings(family: str, kendall: float | None) -> dict[str, Any]:
+    """The two settings of every copula model, checked."""
+    family_code(family)
+    return {"copula": family, "kendall": None if kendall is None else float(Copula(family, kendall).kendall)}

@@ -6,15 +6,16 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from frequentist.arguments import check_choice
-from frequentist.display import Printable
+from frequentist.display import Printable, Printout
 from frequentist.simulation.summaries import KEYS, MEASURES, summarise
+from frequentist.storage.files import Savable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Study(Printable):
+class Study(Printable, Savable, stored_as="study", package="frequentist.simulation"):
     """The replicates of a Monte Carlo study, with their summary and plots."""
 
     _rows: pd.DataFrame
@@ -63,7 +64,7 @@ class Study(Printable):
 
         return plot_rates(self.summary(), "rejection", 1 - self.level, terms, ax)
 
-    def _parts(self) -> tuple[list[str], pd.DataFrame, list[str]]:
+    def _printout(self) -> Printout:
         table = self.summary()[[*KEYS, "truth", *MEASURES]].dropna(axis="columns", how="all")
         hidden = ["mean", "mse"] if "bias" in table else []
         if table["design"].nunique() == 1:
@@ -75,4 +76,5 @@ class Study(Printable):
             )
             if count:
                 notes.append(f"{count:,} of the fits {what}: see .rows[{column!r}].")
-        return [f"Study of {self.reps:,} replicates, seed {self.seed}"], table.drop(columns=hidden), notes
+        heading = f"Study of {self.reps:,} replicates, seed {self.seed}"
+        return Printout([heading], table.drop(columns=hidden), notes)

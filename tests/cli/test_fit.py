@@ -227,7 +227,7 @@ def test_a_mistake_gets_one_message_before_any_long_work(run, line, monkeypatch)
         return resample(draw, refit, rows, options)
 
     monkeypatch.setattr("frequentist.inference.resampling.resample", only_a_rehearsal)
-    monkeypatch.setattr("frequentist.models.base.resample", only_a_rehearsal)
+    monkeypatch.setattr("frequentist.models.fitting.resample", only_a_rehearsal)
     monkeypatch.setattr("nutpie.sample", None)
     Path("file").touch()
     status, out, err = run(line)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from frequentist import DataWarning, SemiCompeting
-from frequentist.inference.resampling import Options
+from frequentist.inference.resampling import Options, resample_clusters
 from frequentist.simulation import Hsieh
 
 COLUMNS = {"event": "event", "terminal_time": "terminal_time", "terminal_event": "terminal_event"}
@@ -21,7 +21,7 @@ def test_the_statistic_is_that_of_refitting_each_resample_from_its_rows():
         return q(rows) @ (problem.w * (problem.y <= problem.x @ problem.solve() + 1e-10) - TAU)
 
     model = SemiCompeting("time ~ 0 + z", data, **COLUMNS)
-    counts = model._bootstrap(np.copy, Options(30, 0.95, 1)).astype(int)
+    counts = resample_clusters(np.copy, model.design.clusters, Options(30, 0.95, 1)).astype(int)
     spread = np.std([total(data.loc[data.index.repeat(each)]) for each in counts], ddof=1)
     found = model.fit(TAU, inference=None, n_resamples=30, seed=1).check(q)
     assert found["statistic"].iloc[0] == pytest.approx(total(data) / spread)

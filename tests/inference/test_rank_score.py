@@ -120,7 +120,9 @@ def test_the_bootstrap_is_the_convexified_one_with_percentile_intervals():
         x, y, data["lower"].to_numpy(), 2.5, TAU, fit.coef.iloc[0].to_numpy()
     ) == pytest.approx(fit.diagnostics["objective"].iloc[0])
     inside = ((fitted > data["lower"] + 1e-9) & (fitted < 2.5 - 1e-9)).to_numpy()
-    counts = limited._bootstrap(np.copy, resampling.Options(20, 0.95, 3)).astype(int)
+    counts = resampling.resample_clusters(
+        np.copy, limited.design.clusters, resampling.Options(20, 0.95, 3)
+    ).astype(int)
     for beta, copies in zip(draws, counts, strict=True):
         rows = np.repeat(np.arange(len(y)), copies * inside)
         assert check_loss(y[rows] - x[rows] @ beta, TAU) == pytest.approx(

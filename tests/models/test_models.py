@@ -19,7 +19,7 @@ from frequentist import (
     Problem,
     SemiCompeting,
 )
-from frequentist.inference.resampling import Options
+from frequentist.inference.resampling import Options, resample_clusters
 from frequentist.simulation import FuWang, Hsieh, Ji, WangFygenson, YinCai
 
 TAUS = [0.2137, 0.3371]  # no count of rows hits these, so the minimisers are unique
@@ -58,7 +58,7 @@ def make(name, data, **options):
 
 def counts_of(model, size, seed):
     """The case weights of the bootstrap with this seed."""
-    return model._bootstrap(np.copy, Options(size, 0.95, seed))
+    return resample_clusters(np.copy, model.design.clusters, Options(size, 0.95, seed))
 
 
 def repeated(data, counts, cluster):

@@ -49,7 +49,7 @@ def test_hsieh_naive_resamples_as_if_rows_were_repeated():
     counts = np.random.default_rng(2).poisson(1, len(data))
     repeated = build(data.loc[data.index.repeat(counts)]).fit(0.3, inference=None).coef.to_numpy()
     model = build(data)
-    resampled = model._solve_each(np.array([0.3]), counts[None].astype(float))[0] @ model.design.unwhiten.T
+    resampled = model._refit(np.array([0.3]), counts[None].astype(float))[0] @ model.design.unwhiten.T
     np.testing.assert_allclose(resampled, repeated)
 
 

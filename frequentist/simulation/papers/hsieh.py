@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,9 @@ from frequentist.arguments import Taus, check_choice, check_count, check_fractio
 from frequentist.censoring.copulas import Copula
 from frequentist.compiled import Floats
 from frequentist.estimators.hsieh import refit
+from frequentist.inference.resampling import Options
 from frequentist.models.base import Model
+from frequentist.models.contract import Estimate, case_weights
 from frequentist.models.semi_competing import SemiCompeting
 from frequentist.problem import Problem
 from frequentist.simulation.papers.common import resampling
@@ -113,11 +115,14 @@ class _Naive(Model):
         )
 
     def problem(self, tau: float, weights: Floats | None = None) -> Problem:
-        u = self._case_weights(weights)
+        u = case_weights(self.design, weights)
         w = self._inverse_weights(u[None])[0]
         return Problem(self.design, self.design.y, w, w - tau * u)
 
-    def _solve_each(self, taus: Floats, weights: Floats) -> Floats:
+    def make_estimate(self, taus: Floats, options: Options) -> Estimate:
+        return replace(super().make_estimate(taus, options), refit=partial(self._refit, taus))
+
+    def _refit(self, taus: Floats, weights: Floats) -> Floats:
         starts = np.zeros((len(taus), len(self.design.terms)))
         return refit(self.design.rows, self.design.y, taus, starts, weights, self._inverse_weights(weights))
 

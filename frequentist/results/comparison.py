@@ -1,15 +1,18 @@
 """Several results side by side."""
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
-from frequentist.display import Printable, format_number
+from frequentist.display import Printable, Printout, format_number
 from frequentist.errors import DataError, suggest
-from frequentist.fits import Fit
-from frequentist.results import Result
+from frequentist.findings import notes
+from frequentist.results.figure_tables import profile_titles
+from frequentist.results.fit import Fit
+from frequentist.results.result import Result
+from frequentist.storage.files import Savable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,7 +21,7 @@ _FARTHEST = 1.0  # standard errors between two estimates that agree
 _WIDEST = 1.5  # the ratio of two spreads that agree
 
 
-class Comparison(Printable, Mapping[str, Result]):
+class Comparison(Printable, Savable, Mapping[str, Result], stored_as="comparison"):
     """Results by name, as a read-only mapping. `bqr.compare` and `sweep` make one."""
 
     def __init__(self, results: Mapping[str, Result]) -> None:
@@ -95,32 +98,39 @@ class Comparison(Printable, Mapping[str, Result]):
         """Overlay the predicted quantiles against tau, one panel for each row of `newdata`."""
         from frequentist.plots.quantiles import plot_profiles
 
-        return plot_profiles({self._label(name): result for name, result in self.items()}, newdata, ax)
+        description = next(iter(self.values())).record.description
+        titles = profile_titles(description, newdata)
+        predictions = {self._label(name): result.predict(newdata) for name, result in self.items()}
+        return plot_profiles(predictions, titles, description.formula.response, ax)
 
     def _label(self, name: str) -> str:
-        warning = self[name]._caveat
-        return f"{name} ({warning})" if warning and warning not in name.lower() else name
+        caveat = self[name].record.caveat
+        return f"{name} ({caveat})" if caveat and caveat not in name.lower() else name
 
-    def _describe_model(self, name: str) -> str:
+    def _model_heading(self, name: str) -> str:
         """Without its Kendall's tau if the name gives that, so that a sweep has one line for its model."""
-        model: Any = self[name].model
-        kendall = getattr(model, "kendall", None)
-        return repr(
-            model.with_kendall(None) if kendall is not None and name.endswith(Sweep.label(kendall)) else model
-        )
+        description = self[name].record.description
+        if description.kendall is not None and name.endswith(Sweep.label(description.kendall)):
+            return description.sweep_heading
+        return description.heading
 
-    def _parts(self) -> tuple[list[str], pd.DataFrame, list[str]]:
+    def _printout(self) -> Printout:
         columns = {}
         for name, result in self.items():
             table = result.summary().set_index(["tau", "term"])
             columns[self._label(name)] = table.apply(_cell, axis=1)
         wide = pd.concat(columns, axis=1).fillna("").reset_index().sort_values("tau", kind="stable")
-        heading = [
-            f"{name}: {result.method}; {100 * result.level:g}% intervals" for name, result in self.items()
-        ]
-        models = list(dict.fromkeys(self._describe_model(name) for name in self))
-        notes = [f"{name}: {note}" for name, result in self.items() for note in result._notes()]
-        return models + heading, wide, notes
+        models = list(dict.fromkeys(self._model_heading(name) for name in self))
+        methods = [f"{name}: {each.method}; {100 * each.level:g}% intervals" for name, each in self.items()]
+        remarks = [f"{name}: {note}" for name, each in self.items() for note in notes(each.record.findings)]
+        return Printout(models + methods, wide, remarks)
+
+    def _state(self, rows: bool) -> dict[str, Any]:
+        return {"results": self._results}
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Self:
+        return cls(state["results"])
 
 
 def _cell(row: pd.Series) -> str:
@@ -130,7 +140,7 @@ def _cell(row: pd.Series) -> str:
     return format_number(row["estimate"]) + ("" if np.isnan(row["lower"]) else interval)
 
 
-class Sweep(Comparison):
+class Sweep(Comparison, stored_as="sweep"):
     """One model fitted at several values of Kendall's tau, named "kendall=0.3" and so on."""
 
     def __init__(self, fits: Mapping[float, Result]) -> None:
@@ -147,6 +157,9 @@ class Sweep(Comparison):
         table = super().summary()
         table.insert(1, "kendall", table["method"].map(self._kendalls))
         return table
+
+    def _state(self, rows: bool) -> dict[str, Any]:
+        return {"results": {value: self[name] for name, value in self._kendalls.items()}}
 
 
 def compare(**results: Result) -> Comparison:

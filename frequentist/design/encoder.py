@@ -1,0 +1,135 @@
+"""From rows to covariates, with the levels and the constants that were learnt from the fitted data."""
+
+import copy
+import warnings
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelSpec
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser.types import Factor
+
+from frequentist.compiled import Floats
+from frequentist.design.parsing import parse, reason
+from frequentist.design.trust import refuse_unknown_code
+from frequentist.errors import DataError
+from frequentist.storage.state import Stored
+from frequentist.storage.tables import as_label
+
+
+@dataclass(frozen=True)
+class Encoder(Stored, stored_as="encoder"):
+    """The right side of a formula, as it was applied to the fitted data.
+
+    Attributes:
+        formula: The text of the whole formula.
+        terms: The names of the columns that it makes.
+        columns: If every term is one numeric column, their names, with `None` for the intercept.
+        levels: The levels of each factor, in order.
+        constants: What each transform learnt, such as a mean or the knots of a spline.
+        trusted: False for a formula that came from a file, and so may hold anyone's code.
+    """
+
+    formula: str
+    terms: tuple[str, ...]
+    columns: list[str | None] | None = None
+    levels: dict[str, list[Any]] = field(default_factory=dict)
+    constants: dict[str, Any] = field(default_factory=dict)
+    trusted: bool = True
+
+    @classmethod
+    def from_spec(cls, formula: str, spec: Any) -> "Encoder":
+        """From formulaic's record of an encoding."""
+        learnt = {name: state for name, (_, state) in spec.encoder_state.items()}
+        levels = {name: list(state["categories"]) for name, state in learnt.items() if "categories" in state}
+        return cls(formula, tuple(spec.column_names), levels=levels, constants=dict(spec.transform_state))
+
+    def matrix(self, data: pd.DataFrame) -> Floats:
+        """The covariates, transposed: (terms, rows)."""
+        if self.columns is not None:
+            return _stack_columns(self.columns, data)
+        if not self.trusted:
+            refuse_unknown_code(self.formula, data.columns)
+        with np.errstate(all="ignore"):
+            matrix = self._spec.get_model_matrix(data)
+        if tuple(matrix.model_spec.column_names) != self.terms:
+            raise DataError(
+                f"{self.formula!r} gives other terms for these rows than it did for the fitted ones."
+            )
+        return _transposed(matrix)
+
+    @cached_property
+    def _spec(self) -> Any:
+        factors = {
+            name: (Factor.Kind.CATEGORICAL, {"categories": each}) for name, each in self.levels.items()
+        }
+        return ModelSpec(
+            formula=parse(self.formula).rhs,
+            output="numpy",
+            na_action="ignore",
+            transform_state=copy.deepcopy(self.constants),
+            encoder_state=factors,
+        )
+
+    def _state(self, rows: bool) -> dict[str, Any]:
+        levels = {name: [as_label(level) for level in each] for name, each in self.levels.items()}
+        return super()._state(rows) | {"levels": levels}
+
+
+def _transposed(matrix: Any) -> Floats:
+    return np.array(np.asarray(matrix).T, dtype=float, order="C")
+
+
+def _stack_columns(columns: list[str | None], data: pd.DataFrame) -> Floats:
+    xt = np.empty((len(columns), len(data)))
+    for row, name in zip(xt, columns, strict=True):
+        row[:] = 1.0 if name is None else data[name].to_numpy()
+    return xt
+
+
+def plain_columns(side: Any, data: pd.DataFrame) -> list[str | None] | None:
+    """The column behind each term (None for the intercept), if every term is one numeric column."""
+    columns: list[str | None] = []
+    for term in side:
+        factor = term.factors[0]
+        kind = factor.eval_method.value
+        if len(term.factors) == 1 and kind == "literal" and factor.expr == "1":
+            columns.append(None)
+        elif len(term.factors) == 1 and kind == "lookup" and data[factor.expr].dtype == np.float64:
+            columns.append(factor.expr)
+        else:
+            return None
+    return columns
+
+
+def evaluate(side: Any, data: pd.DataFrame) -> tuple[Floats, Any]:
+    """One side of a formula as (terms, rows); and formulaic's record of it, or `None` if it was not needed."""
+    columns = plain_columns(side, data)
+    if columns is not None:
+        return _stack_columns(columns, data), None
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("error", DataMismatchWarning)
+            matrix = side.get_model_matrix(data, context={}, output="numpy", na_action="ignore")
+        xt = _transposed(matrix)
+    except DataMismatchWarning:  # formulaic would count those rows with the reference level
+        raise DataError(
+            f"In {str(side)!r}, the data have a level that `levels` leaves out. List every level, or remove "
+            "the rows of the others."
+        ) from None
+    except (FormulaicError, TypeError, ValueError) as error:
+        raise DataError(f"Cannot evaluate {str(side)!r}: {reason(error)}. Check those columns.") from None
+    return xt, matrix.model_spec
+
+
+def learn(formula: str, data: pd.DataFrame) -> tuple[Encoder, Floats]:
+    """The encoder of a formula's right side, and the transposed design matrix."""
+    side = parse(formula).rhs
+    xt, spec = evaluate(side, data)
+    if spec is not None:
+        return Encoder.from_spec(formula, spec), xt
+    columns = plain_columns(side, data) or []
+    return Encoder(formula, tuple(name or "Intercept" for name in columns), columns), xt

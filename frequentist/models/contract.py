@@ -1,0 +1,132 @@
+"""What a model must say, and what more it may say, to get a fit, a posterior, predictions and figures."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from frequentist.compiled import Floats
+from frequentist.design.design import Design
+from frequentist.errors import DataError
+from frequentist.findings import Finding
+from frequentist.inference.resampling import Draw, Options, Refit
+from frequentist.inference.uncertainty import Uncertainty
+from frequentist.problem import Problem
+from frequentist.results.fit import Fit
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimate:
+    """What a model hands to `fit`: its estimates, the way to their uncertainty, and its findings.
+
+    Attributes:
+        method: The estimator, in words.
+        theta: The coefficients, (taus, terms), in the whitened coordinates of `Problem.solve_whitened`;
+            NaN where the quantile is not identified.
+        refit: Takes case weights (resamples, rows) to coefficients (resamples, taus, terms), NaN for a failure.
+        draw: Takes a random generator and a count to what `refit` needs. By default clusters are resampled.
+        scheme: The name of the resampling.
+        interval: "normal" or "percentile", for the intervals that the resamples give.
+        uncertainty: In place of `refit`, for a method that needs no resamples.
+        diagnostics: By name, one value or one for each tau. A False under "converged" gets a warning.
+        findings: Anything else that the user must know.
+        usable_range: As in `Problem`.
+        subject: What a warning calls the thing that is estimated.
+        companion: A second set of coefficients that is estimated alongside, which gets a `Fit` of its own in
+            `details`. `refit` then gives (resamples, 2, taus, terms).
+        fit_class: The class of the result.
+        details: Plain data that this class needs, by name.
+    """
+
+    method: str
+    theta: Floats
+    refit: Refit | None = None
+    draw: Draw | None = None
+    scheme: str = "bootstrap"
+    interval: str = "normal"
+    uncertainty: Uncertainty = field(default_factory=Uncertainty)
+    diagnostics: Mapping[str, Any] = field(default_factory=dict)
+    findings: Sequence[Finding] = ()
+    usable_range: tuple[float, ...] | None = None
+    subject: str = "The quantile"
+    companion: "Estimate | None" = None
+    fit_class: type[Fit] = Fit
+    details: Mapping[str, Any] = field(default_factory=dict)
+
+
+class Contract:
+    """The methods of a `Model` that `fit` and `bqr.sample` call. Only `problem` has no default.
+
+    Attributes:
+        design: The checked rows: `design.x`, `design.y`, `design.terms` and `design.data`.
+        why_unidentified: The cause that a warning gives for a quantile that is not identified.
+        if_not_converged: The remedy that a warning gives for an estimate that did not converge.
+    """
+
+    design: Design
+
+    why_unidentified = "the estimating equation has no root there"
+    if_not_converged = "Try fewer terms, or a tau nearer the median."
+
+    def problem(self, tau: float, weights: Floats | None = None) -> Problem:
+        """The problem that the estimate at `tau` minimises, for one case weight a row (by default 1).
+
+        The solver minimises it, resampling calls it with other weights, and PyMC exponentiates it.
+        """
+        raise NotImplementedError
+
+    def problems(self, taus: Floats, weights: Floats | None = None) -> list[Problem]:
+        """`problem` at several taus. Override it where they share work."""
+        return [self.problem(float(tau), weights) for tau in taus]
+
+    def resampled_problems(self, taus: Floats, weights: Floats) -> list[Problem]:
+        """The same, for a caller that will not solve them unless they are `local`. Override it to save work."""
+        return self.problems(taus, weights)
+
+    def make_estimate(self, taus: Floats, options: Options) -> Estimate:
+        """The estimates at these taus. By default they minimise the `problems`, and so do the resamples.
+
+        `options` has the arguments of `fit`, such as `inference` and `level`, as its attributes.
+        """
+        problems = self.problems(taus)
+        return Estimate(
+            method="minimiser of the model's problem",
+            theta=solutions(problems),
+            refit=partial(solve_resamples, self, taus),
+            diagnostics={"converged": np.array([problem.converged for problem in problems])},
+            findings=findings_of(problems),
+            usable_range=problems[0].usable_range,
+        )
+
+    def heading_facts(self) -> list[str]:
+        """What the heading of a result says about the data, such as "52 events"."""
+        return []
+
+    def recorded_response(self) -> tuple[Floats, Floats]:
+        """For figures: the response; and 1 where the true value lies above it, -1 where below, and else 0."""
+        return self.design.response, np.zeros(len(self.design.y))
+
+
+def case_weights(design: Design, weights: Any = None) -> Floats:
+    """The `weights` that were given to `problem`, checked; by default 1 for each row."""
+    n = len(design.y)
+    checked = np.ones(n) if weights is None else np.array(weights, dtype=float)
+    if checked.shape != (n,) or not (np.isfinite(checked).all() and checked.min() >= 0 and checked.any()):
+        raise DataError(f"weights must be {n} finite numbers, one for each row used, ≥ 0 and not all 0.")
+    return checked
+
+
+def solutions(problems: Sequence[Problem]) -> Floats:
+    """The whitened minimisers, (problems, terms)."""
+    return np.array([problem.solve_whitened() for problem in problems])
+
+
+def findings_of(problems: Sequence[Problem]) -> list[Finding]:
+    return list(dict.fromkeys(finding for problem in problems for finding in problem.findings))
+
+
+def solve_resamples(model: Contract, taus: Floats, weights: Floats) -> Floats:
+    """The minimisers of the model's problems for each row of case weights, (resamples, taus, terms)."""
+    return np.array([solutions(model.problems(taus, each)) for each in weights])

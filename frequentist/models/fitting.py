@@ -1,0 +1,89 @@
+"""The one road from a model's `Estimate` to its `Fit`: resample, review, record and warn."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from frequentist.compiled import Floats
+from frequentist.findings import give_warnings
+from frequentist.inference.resampling import Options, bootstrap, resample
+from frequentist.inference.uncertainty import Draws, is_found
+from frequentist.models import review
+from frequentist.models.contract import Contract, Estimate
+from frequentist.results.fit import Fit
+from frequentist.results.record import Description, Record
+
+
+def fit_model(model: Contract, taus: Floats, options: Options, **choices: Any) -> Any:
+    """Fit any model. `choices` are the arguments that only its own `make_estimate` takes."""
+    estimate = model.make_estimate(taus, options, **choices)
+    draws = _resample(model, estimate, options)
+    if estimate.companion is not None:
+        draws, others = (None, None) if draws is None else (draws[:, 0].copy(), draws[:, 1].copy())
+        companion = _make_fit(model, taus, estimate.companion, others, options)
+        estimate = replace(estimate, details={**estimate.details, "companion": companion})
+    fit = _make_fit(model, taus, estimate, draws, options)
+    give_warnings(fit.record.findings)
+    return fit
+
+
+def describe(model: Any) -> Description:
+    """What a result of either paradigm keeps of its model."""
+    design = model.design
+    kendall = model.kendall if hasattr(model, "with_kendall") else None
+    return Description(
+        heading=repr(model),
+        sweep_heading=repr(model if kendall is None else model.with_kendall(None)),
+        kendall=kendall,
+        formula=design.formula,
+        encoder=design.encoder,
+        link=design.link,
+        unwhiten=design.unwhiten,
+        data=design.data,
+    )
+
+
+def _resample(model: Contract, estimate: Estimate, options: Options) -> Floats | None:
+    if estimate.refit is None or options.inference is None:
+        return None
+    draw = estimate.draw or partial(bootstrap, clusters=model.design.clusters)
+    return resample(draw, estimate.refit, len(model.design.y), options)
+
+
+def _make_fit(
+    model: Contract, taus: Floats, estimate: Estimate, draws: Floats | None, options: Options
+) -> Fit:
+    identified = is_found(estimate.theta)
+    converged = identified & estimate.diagnostics.get("converged", True)
+    diagnostics = {**estimate.diagnostics, "converged": converged}
+    method = estimate.method
+    uncertainty = estimate.uncertainty
+    findings = [
+        *estimate.findings,
+        *review.unidentified(model, taus, identified, estimate.usable_range, estimate.subject),
+        *review.unconverged(model, taus[identified & ~converged]),
+    ]
+    if draws is not None:
+        method += f", {estimate.scheme} with {len(draws)} resamples"
+        uncertainty = Draws(draws, estimate.interval)
+        failed = identified * np.sum(~is_found(draws), axis=0)
+        diagnostics["failed_resamples"] = failed
+        findings += review.failed_resamples(model, taus, failed, len(draws), matters=converged)
+    record = Record(
+        description=describe(model),
+        method=method,
+        level=options.level,
+        taus=taus,
+        theta=estimate.theta,
+        uncertainty=uncertainty,
+        diagnostics=diagnostics,
+        findings=(),
+        details=dict(estimate.details),
+        model=model,
+    )
+    if uncertainty.gives_intervals:
+        _, spread = record.evaluate(model.design.unwhiten)
+        findings += review.zero_spread(taus, spread.std_error)
+    return estimate.fit_class(replace(record, findings=tuple(findings)))

@@ -1,0 +1,109 @@
+"""The findings that any model's result can have, in either paradigm. Each function gives none or one."""
+
+from typing import Any
+
+import numpy as np
+
+from frequentist.compiled import Flags, Floats
+from frequentist.errors import listing
+from frequentist.findings import Finding, list_taus
+from frequentist.inference.resampling import TOLERATED_FAILURES
+from frequentist.inference.uncertainty import is_found
+from frequentist.models.contract import Contract, solutions
+
+_PROBES = (50, 25, 75, 10, 90, 3, 97, 1, 99)  # percentiles, tried in turn until one is identified
+
+
+def setting(model: Contract) -> str:
+    """Words that tell this model's warnings from those of its siblings in a sweep."""
+    kendall = getattr(model, "kendall", None)
+    return f" with Kendall's tau {kendall:.4g}" if isinstance(kendall, float) else ""
+
+
+def find_usable_range(model: Contract, known: Floats) -> tuple[float, ...]:
+    """The ends of the identified range, in hundredths, by bisection from the taus `known` to lie in it."""
+
+    def is_identified(percent: float) -> bool:
+        return bool(is_found(solutions(model.problems(np.array([percent / 100]))))[0])
+
+    def end(inside: float, outside: float) -> float:
+        while abs(outside - inside) > 1:
+            middle = round((inside + outside) / 2)
+            if is_identified(middle):
+                inside = middle
+            else:
+                outside = middle
+        return inside / 100
+
+    percents = list(100 * known) or next(([each] for each in _PROBES if is_identified(each)), [])
+    return (end(percents[0], 0), end(percents[-1], 100)) if percents else ()
+
+
+def unidentified(
+    model: Contract,
+    taus: Floats,
+    identified: Flags,
+    usable_range: tuple[float, ...] | None,
+    subject: str = "The quantile",
+) -> list[Finding]:
+    if identified.all():
+        return []
+    if usable_range is None:
+        usable_range = find_usable_range(model, taus[identified])
+    advice = "No tau is identified with these terms: drop a term, or merge levels that have few events."
+    if usable_range:
+        advice = f"The usable range of tau is about {usable_range[0]:g} to {usable_range[1]:g}."
+    warning = (
+        f"{subject} is not identified at tau {list_taus(taus[~identified])}{setting(model)}: "
+        f"{model.why_unidentified}. Its estimates are NaN. {advice}"
+    )
+    return [Finding("not identified", note_at("Not identified", taus[~identified]), warning)]
+
+
+def unconverged(model: Contract, taus: Floats) -> list[Finding]:
+    """For the `taus` at which the model's own iteration did not settle."""
+    if not len(taus):
+        return []
+    warning = (
+        f"The estimate did not converge at tau {list_taus(taus)}{setting(model)}. {model.if_not_converged}"
+    )
+    return [Finding("not converged", note_at("Not converged", taus), warning)]
+
+
+def failed_resamples(
+    model: Contract, taus: Floats, failed: Any, total: int, matters: Flags | bool = True
+) -> list[Finding]:
+    """Every failure is noted. Many get a warning, at the taus where that `matters`."""
+    if not failed.any():
+        return []
+
+    def counts(where: Flags) -> list[str]:
+        return [f"{failed[t]} at tau {taus[t]:g}" for t in np.flatnonzero(where)]
+
+    note = f"Failed resamples, left out: {', '.join(counts(failed > 0))}."
+    many = matters & (failed > TOLERATED_FAILURES * total)
+    if not many.any():
+        return [Finding("remark", note)]
+    warning = (
+        f"Of {total} resamples{setting(model)}, {listing(counts(many))} failed to give an estimate and are "
+        "left out, so the intervals may be too short. This happens near the end of the identified range, and "
+        "when a rare level drops out: choose a more central tau, or merge rare levels."
+    )
+    return [Finding("not converged", note, warning)]
+
+
+def zero_spread(taus: Floats, std_error: Floats) -> list[Finding]:
+    tied = taus[(std_error == 0).any(axis=1)]
+    if not len(tied):
+        return []
+    warning = (
+        f"A standard error is 0 at tau {list_taus(tied)}: so many responses lie exactly on the fitted quantile "
+        "that it never moves. Unless the fit is perfect, do not read that as certainty; choose a tau away from "
+        "the tied value."
+    )
+    return [Finding("in doubt", note_at("A standard error is 0", tied), warning)]
+
+
+def note_at(what: str, taus: Floats) -> str:
+    """A note that names every one of the taus, where a warning names only the first few."""
+    return f"{what} at tau {', '.join(f'{tau:g}' for tau in taus)}."

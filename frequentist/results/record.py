@@ -1,0 +1,103 @@
+"""What a result consists of: numbers and words, and no method that needs the model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from frequentist.compiled import Flags, Floats
+from frequentist.design.encoder import Encoder
+from frequentist.design.formula import Formula
+from frequentist.design.links import Link
+from frequentist.design.stand_ins import stand_in_rows
+from frequentist.errors import DataError
+from frequentist.findings import Finding
+from frequentist.inference.uncertainty import Spread, Uncertainty, combine, is_found
+from frequentist.storage.state import Foreign, Stored, can_be_stored
+
+
+@dataclass(frozen=True, eq=False)
+class Description(Stored, stored_as="description"):
+    """What a result must know of its model to print itself and to predict.
+
+    Attributes:
+        heading: The model in a line.
+        sweep_heading: The same without its Kendall's tau, which the fits of a sweep have in common.
+        kendall: The Kendall's tau that the model assumes, if any.
+        unwhiten: The matrix that takes whitened coefficients to the user's.
+        data: The rows that were fitted, or made-up ones with the same levels if those were not stored.
+    """
+
+    heading: str
+    sweep_heading: str
+    kendall: float | None
+    formula: Formula
+    encoder: Encoder
+    link: Link
+    unwhiten: Floats
+    data: pd.DataFrame
+
+    def directions(self, newdata: Any) -> Floats:
+        """The whitened covariates of new rows, (rows, terms)."""
+        return self.formula.encode_new(self.encoder, self.data, newdata) @ self.unwhiten
+
+    def _state(self, rows: bool) -> dict[str, Any]:
+        return super()._state(rows) | ({} if rows else {"data": stand_in_rows(self.formula, self.data)})
+
+
+@dataclass(frozen=True, eq=False)
+class Record(Stored, stored_as="record"):
+    """The content of a result of either paradigm.
+
+    Attributes:
+        method: How the estimates and intervals were made, in words.
+        level: The coverage of the intervals.
+        theta: The whitened coefficients, (taus, terms); NaN where the quantile is not identified.
+        diagnostics: By name, one value or one for each tau.
+        details: Whatever more the result's own class needs, by name. It must hold no row of the data.
+        caveat: A word that must go with the result wherever it is shown.
+        model: The model, to fit again or to reach the rows; `None` if they were not stored.
+    """
+
+    description: Description
+    method: str
+    level: float
+    taus: Floats
+    theta: Floats
+    uncertainty: Uncertainty
+    diagnostics: dict[str, Any]
+    findings: tuple[Finding, ...]
+    details: dict[str, Any]
+    caveat: str = ""
+    model: Any = None
+
+    @property
+    def identified(self) -> Flags:
+        return is_found(self.theta)
+
+    def model_for(self, purpose: str) -> Any:
+        """The model, or an error that says why there is none."""
+        if self.model is None:
+            raise DataError(f"This result was saved with rows=False, so it has no data. {purpose}")
+        return self.model
+
+    def evaluate(self, directions: Floats, uncertainty: Uncertainty | None = None) -> tuple[Floats, Spread]:
+        """The estimate of each direction and its spread, all (taus, directions)."""
+        uncertainty = uncertainty or self.uncertainty
+        estimate = np.full((len(self.taus), len(directions)), np.nan)
+        spread = np.full((len(Spread._fields), *estimate.shape), np.nan)
+        for t in np.flatnonzero(self.identified).tolist():
+            estimate[t] = combine(self.theta[t], directions)
+            spread[:, t] = uncertainty.spread(t, self.theta[t], directions, self.level)
+        return estimate, Spread(*spread)
+
+    def _state(self, rows: bool) -> dict[str, Any]:
+        model = self.model if rows else None
+        if model is not None and not can_be_stored(model):
+            refusal = (
+                f"Its model is of your own class {type(model).__name__}, and the file holds no code. With "
+                "rows=False it is saved without the model; pickle.dump stores both."
+            )
+            model = Foreign(model, refusal)
+        return super()._state(rows) | {"model": model}

@@ -1,0 +1,189 @@
+"""The result that both paradigms share."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from frequentist.compiled import Floats
+from frequentist.display import Printable, Printout
+from frequentist.findings import notes
+from frequentist.inference.contrasts import contrast_weights
+from frequentist.inference.uncertainty import Spread, combine
+from frequentist.results.figure_tables import fit_tables, profile_titles
+from frequentist.results.record import Record
+from frequentist.storage.files import Savable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(Printable, Savable, stored_as="result"):
+    """Estimates at one or more quantiles, with their uncertainty. Immutable; every table is a fresh copy."""
+
+    record: Record
+
+    evidence_column: ClassVar[str] = "p_value"
+
+    @property
+    def model(self) -> Any:
+        """The model that was fitted or sampled."""
+        return self.record.model_for("To fit again, build the model anew from the table.")
+
+    @property
+    def method(self) -> str:
+        """How the estimates and intervals were made, in words."""
+        return self.record.method
+
+    @property
+    def level(self) -> float:
+        """The coverage of the intervals."""
+        return self.record.level
+
+    @property
+    def tau(self) -> Floats:
+        """The quantile levels, in rising order."""
+        return self.record.taus.copy()
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The names of the coefficients."""
+        return self.record.description.encoder.terms
+
+    @property
+    def coef(self) -> pd.DataFrame:
+        """The estimates, on the link's scale: a row for each tau and a column for each term."""
+        unwhiten = self.record.description.unwhiten
+        return self._wide(np.array([combine(each, unwhiten) for each in self.record.theta]))
+
+    @property
+    def se(self) -> pd.DataFrame:
+        """The standard errors, or posterior standard deviations, laid out as `coef` is."""
+        _, spread = self._of_terms
+        return self._wide(spread.std_error)
+
+    @property
+    def diagnostics(self) -> pd.DataFrame:
+        """By tau: `identified`, `converged`, and what else the method reports."""
+        columns = {"identified": self.record.identified, "converged": True, **self.record.diagnostics}
+        return pd.DataFrame(columns, index=pd.Index(self.tau, name="tau"), copy=True)
+
+    def summary(self) -> pd.DataFrame:
+        """A tidy table: `tau, term, estimate, std_error, lower, upper`, and `p_value` or `prob_positive`.
+
+        An uncalibrated posterior's table says so in a last column, `note`.
+        """
+        return self._tidy(self.terms, *self._of_terms)
+
+    def contrast(self, contrast: str | Mapping[str, float]) -> pd.DataFrame:
+        """The `summary` of a linear combination of terms, given as "a - 2 * b" or as {"a": 1, "b": -2}."""
+        weights = contrast_weights(contrast, self.terms)
+        return self._tidy([str(contrast)], *self._evaluate_contrast(weights))
+
+    def predict(self, newdata: Any = None) -> pd.DataFrame:
+        """The quantiles for new rows, or for the model's own, on the scale of the formula's left side.
+
+        Returns:
+            A tidy table `row, tau, estimate, lower, upper`, where `row` counts from 0. The interval is
+            for the quantile, not for a new observation. Each row's quantiles are sorted, so they never
+            cross. A row with a missing value gets NaN.
+        """
+        record = self.record
+        if newdata is None:
+            directions = record.model_for("Give `newdata` to predict for.").design.rows.xt.T
+        else:
+            directions = record.description.directions(newdata)
+        estimate, spread = record.evaluate(directions, record.uncertainty.for_prediction())
+        rows = np.arange(len(directions))
+        table = {"row": np.repeat(rows, len(record.taus)), "tau": np.tile(record.taus, len(rows))}
+        for name, values in (("estimate", estimate), ("lower", spread.lower), ("upper", spread.upper)):
+            with np.errstate(over="ignore"):
+                table[name] = record.description.link.inverse(_uncrossed(values).T.ravel())
+        return pd.DataFrame(table)
+
+    def plot(self, terms: Any = None, *, ax: Any = None) -> "Figure":
+        """Draw each coefficient against tau, with its intervals.
+
+        Args:
+            terms: One term or several; by default all.
+            ax: Matplotlib axes to draw on, one for each term.
+        """
+        from frequentist.plots.coefficients import plot_coefficients
+
+        return plot_coefficients({self.method: self.summary()}, terms, ax)
+
+    def plot_quantiles(self, newdata: Any, *, ax: Any = None) -> "Figure":
+        """Draw the predicted quantile against tau, in one panel for each row of `newdata`."""
+        from frequentist.plots.quantiles import plot_profiles
+
+        description = self.record.description
+        titles = profile_titles(description, newdata)
+        return plot_profiles({self.method: self.predict(newdata)}, titles, description.formula.response, ax)
+
+    def plot_fit(self, x: str, *, by: str | None = None, ax: Any = None) -> "Figure":
+        """Draw the fitted quantile curves over the data, against column `x`, with censored points marked.
+
+        There is one panel for each level of `by`. Other covariates are held at their median or mode. A result
+        that was saved without its rows draws the curves alone, for the covariates that the titles give.
+        """
+        from frequentist.plots.quantiles import plot_fit
+
+        description = self.record.description
+        tables = fit_tables(self.record, self.predict, x, by)
+        return plot_fit(
+            tables.curves,
+            tables.points,
+            titles=tables.titles,
+            levels=tables.levels,
+            names=(x, description.formula.response),
+            logarithmic=description.link.name == "log",
+            ax=ax,
+        )
+
+    @cached_property
+    def _of_terms(self) -> tuple[Floats, Spread]:
+        return self.record.evaluate(self.record.description.unwhiten)
+
+    def _evaluate_contrast(self, weights: Floats) -> tuple[Floats, Spread]:
+        direction = weights @ self.record.description.unwhiten
+        return self.record.evaluate(direction[None])
+
+    def _wide(self, values: Floats) -> pd.DataFrame:
+        index = pd.Index(self.tau, name="tau")
+        return pd.DataFrame(values, index=index, columns=pd.Index(self.terms, name="term"), copy=True)
+
+    def _tidy(self, names: Sequence[str], estimate: Floats, spread: Spread) -> pd.DataFrame:
+        taus = self.record.taus
+        table = pd.DataFrame(
+            {
+                "tau": np.repeat(taus, len(names)),
+                "term": list(names) * len(taus),
+                "estimate": estimate.ravel(),
+                "std_error": spread.std_error.ravel(),
+                "lower": spread.lower.ravel(),
+                "upper": spread.upper.ravel(),
+                self.evidence_column: spread.evidence.ravel(),
+            }
+        )
+        return table.assign(note=self.record.caveat) if self.record.caveat else table
+
+    def _printout(self) -> Printout:
+        table = self.summary()
+        method = self.method
+        if self.record.uncertainty.gives_intervals:
+            method += f"; {100 * self.level:g}% intervals"
+        else:
+            table = table[["tau", "term", "estimate"]]
+        return Printout([self.record.description.heading, method], table, notes(self.record.findings))
+
+
+def _uncrossed(values: Floats) -> Floats:
+    """Quantiles (taus, rows), sorted within each row over the taus that have any."""
+    known = ~np.isnan(values).all(axis=1)
+    rearranged = values.copy()
+    rearranged[known] = np.sort(values[known], axis=0)
+    return rearranged

@@ -1,0 +1,1 @@
+"""Results and models as plain data, for files and for pickles."""
