@@ -86,6 +86,7 @@ def pool(
     mass = (belief.masses @ known).round(12)
     picks = _pick_nodes(belief.masses, known, runs[0].calibrated.theta.shape[:2], options.seed)
     strongest = runs[int(np.argmax(np.abs(belief.values)))]
+    central = runs[len(runs) // 2]
     findings = [_belief_remark(belief), *_partly_identified(taus, mass), *findings_of(strongest.problems)]
 
     def mixture(traces: Sequence[Trace], uncalibrated: SensitivityPosterior | None) -> SensitivityPosterior:
@@ -99,7 +100,11 @@ def pool(
         )
         mixed = _mix(traces, picks, known, mass)
         return SensitivityPosterior(
-            record=record_of(mixed, findings=findings + review_trace(model, taus, mixed, runs, options)),
+            record=record_of(
+                mixed,
+                findings=findings + review_trace(model, taus, mixed, runs, options),
+                checks=central.checks,
+            ),
             _diverging=mixed.diverging,
             _uncalibrated=uncalibrated,
             _belief=belief,

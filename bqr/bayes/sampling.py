@@ -98,7 +98,7 @@ class _Plan:
             return diagnose(theta, diverging, unwhiten=model.design.unwhiten, settled=settled, more=more)
 
         calibrated = trace(_CALIBRATED, {"failed_resamples": failed, "df": df})
-        return Sampled(calibrated, trace(_RAW, {}), problems, modes)
+        return Sampled(calibrated, trace(_RAW, {}), problems, modes, review.quick_checks(model, taus, modes))
 
 
 def _posterior(model: Model, taus: Floats, run: Sampled, method: str, options: Options) -> Posterior:
@@ -108,7 +108,9 @@ def _posterior(model: Model, taus: Floats, run: Sampled, method: str, options: O
     def result(trace: Trace, uncalibrated: Posterior | None) -> Posterior:
         found = findings + review_trace(model, taus, trace, [run], options)
         raw = uncalibrated is None
-        record = make_record(model, taus, trace, method=method, level=options.level, raw=raw, findings=found)
+        record = make_record(
+            model, taus, trace, method=method, level=options.level, raw=raw, findings=found, checks=run.checks
+        )
         return Posterior(record, trace.diverging, uncalibrated)
 
     return result(run.calibrated, uncalibrated=result(run.raw, uncalibrated=None))

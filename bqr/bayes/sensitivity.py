@@ -121,6 +121,11 @@ class SensitivityPosterior(Posterior, stored_as="sensitivity posterior"):
             ax=ax,
         )
 
+    def checked_model(self) -> Any:
+        """The model at the middle one of the values of Kendall's tau."""
+        values = self._belief.values
+        return self.model.with_kendall(values[len(values) // 2])
+
     def _variables(self) -> dict[str, Any]:
         kendall = np.take(self._belief.values, self._picks[:, :, self.record.identified])
         return super()._variables() | {"kendall": (("chain", "draw", "tau"), kendall)}

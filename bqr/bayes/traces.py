@@ -15,6 +15,7 @@ from frequentist.inference.uncertainty import Draws, is_found
 from frequentist.models import review
 from frequentist.models.fitting import describe
 from frequentist.problem import Problem
+from frequentist.results.assumptions import Check, failures
 from frequentist.results.record import Record
 
 MOST_R_HAT = 1.01
@@ -44,6 +45,7 @@ class Sampled(NamedTuple):
     raw: Trace
     problems: list[Problem]
     modes: Floats  # the frequentist estimates, (taus, terms)
+    checks: list[Check]
 
     @property
     def unsettled(self) -> Flags:
@@ -114,6 +116,7 @@ def make_record(
     level: float,
     raw: bool,
     findings: Sequence[Finding],
+    checks: Sequence[Check] = (),
 ) -> Record:
     draws = trace.theta.reshape(-1, *trace.theta.shape[2:])
     return Record(
@@ -124,8 +127,9 @@ def make_record(
         theta=draws.mean(axis=0),
         uncertainty=Draws(draws, "posterior"),
         diagnostics=trace.diagnostics,
-        findings=(*findings, _RAW) if raw else tuple(findings),
+        findings=(*findings, *failures(checks), *([_RAW] if raw else [])),
         details={},
         caveat="uncalibrated" if raw else "",
+        checks=tuple(checks),
         model=model,
     )

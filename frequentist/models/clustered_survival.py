@@ -178,6 +178,9 @@ class ClusteredSurvival(SurvivalModel, stored_as="ClusteredSurvival"):
             details={"working": working},
         )
 
+    def follow_up_strata(self) -> list[str]:
+        return self._settings["censoring_strata"]
+
     @cached_property
     def _data(self) -> yin_cai.SurvivalData:
         design = self.design

@@ -14,6 +14,7 @@ from frequentist.findings import Finding
 from frequentist.inference.resampling import Draw, Options, Refit
 from frequentist.inference.uncertainty import Uncertainty
 from frequentist.problem import Problem
+from frequentist.results.assumptions import Check
 from frequentist.results.fit import Fit
 
 
@@ -32,6 +33,7 @@ class Estimate:
         uncertainty: In place of `refit`, for a method that needs no resamples.
         diagnostics: By name, one value or one for each tau. A False under "converged" gets a warning.
         findings: Anything else that the user must know.
+        checks: Of the assumptions that only this estimator makes; the model's `quick_checks` are added.
         usable_range: As in `Problem`.
         subject: What a warning calls the thing that is estimated.
         companion: A second set of coefficients that is estimated alongside, which gets a `Fit` of its own in
@@ -49,6 +51,7 @@ class Estimate:
     uncertainty: Uncertainty = field(default_factory=Uncertainty)
     diagnostics: Mapping[str, Any] = field(default_factory=dict)
     findings: Sequence[Finding] = ()
+    checks: Sequence[Check] = ()
     usable_range: tuple[float, ...] | None = None
     subject: str = "The quantile"
     companion: "Estimate | None" = None
@@ -99,6 +102,14 @@ class Contract:
             findings=findings_of(problems),
             usable_range=problems[0].usable_range,
         )
+
+    def quick_checks(self, taus: Floats, theta: Floats) -> list[Check]:
+        """The checks that every fit and posterior makes, at the identified taus and their estimates."""
+        return []
+
+    def slow_checks(self, taus: Floats) -> list[Check]:
+        """The checks that run only when `assumptions()` asks for them."""
+        return []
 
     def heading_facts(self) -> list[str]:
         """What the heading of a result says about the data, such as "52 events"."""

@@ -12,7 +12,9 @@ from frequentist.inference.resampling import Options, bootstrap, resample
 from frequentist.inference.uncertainty import Draws, is_found
 from frequentist.models import review
 from frequentist.models.contract import Contract, Estimate
+from frequentist.results.assumptions import failures
 from frequentist.results.fit import Fit
+from frequentist.results.follow_up import FollowUp
 from frequentist.results.record import Description, Record
 
 
@@ -24,6 +26,7 @@ def fit_model(model: Contract, taus: Floats, options: Options, **choices: Any) -
         draws, others = (None, None) if draws is None else (draws[:, 0].copy(), draws[:, 1].copy())
         companion = _make_fit(model, taus, estimate.companion, others, options)
         estimate = replace(estimate, details={**estimate.details, "companion": companion})
+    estimate = replace(estimate, checks=[*estimate.checks, *review.quick_checks(model, taus, estimate.theta)])
     fit = _make_fit(model, taus, estimate, draws, options)
     give_warnings(fit.record.findings)
     return fit
@@ -42,6 +45,9 @@ def describe(model: Any) -> Description:
         link=design.link,
         unwhiten=design.unwhiten,
         data=design.data,
+        follow_up=FollowUp.of(design, model.follow_up_strata())
+        if hasattr(model, "follow_up_strata")
+        else None,
     )
 
 
@@ -64,6 +70,7 @@ def _make_fit(
         *estimate.findings,
         *review.unidentified(model, taus, identified, estimate.usable_range, estimate.subject),
         *review.unconverged(model, taus[identified & ~converged]),
+        *failures(estimate.checks),
     ]
     if draws is not None:
         method += f", {estimate.scheme} with {len(draws)} resamples"
@@ -81,6 +88,7 @@ def _make_fit(
         diagnostics=diagnostics,
         findings=(),
         details=dict(estimate.details),
+        checks=tuple(estimate.checks),
         model=model,
     )
     if uncertainty.gives_intervals:

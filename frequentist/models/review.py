@@ -1,4 +1,4 @@
-"""The findings that any model's result can have, in either paradigm. Each function gives none or one."""
+"""The findings that any model's result can have, in either paradigm."""
 
 from typing import Any
 
@@ -10,6 +10,7 @@ from frequentist.findings import Finding, list_taus
 from frequentist.inference.resampling import TOLERATED_FAILURES
 from frequentist.inference.uncertainty import is_found
 from frequentist.models.contract import Contract, solutions
+from frequentist.results.assumptions import Check
 
 _PROBES = (50, 25, 75, 10, 90, 3, 97, 1, 99)  # percentiles, tried in turn until one is identified
 
@@ -18,6 +19,12 @@ def setting(model: Contract) -> str:
     """Words that tell this model's warnings from those of its siblings in a sweep."""
     kendall = getattr(model, "kendall", None)
     return f" with Kendall's tau {kendall:.4g}" if isinstance(kendall, float) else ""
+
+
+def quick_checks(model: Contract, taus: Floats, theta: Floats) -> list[Check]:
+    """The model's quick checks, at those of the taus that are identified."""
+    identified = is_found(theta)
+    return model.quick_checks(taus[identified], theta[identified]) if identified.any() else []
 
 
 def find_usable_range(model: Contract, known: Floats) -> tuple[float, ...]:

@@ -73,6 +73,10 @@ class SurvivalModel(Model):
 
         return plot_curves(self.curves(by), self.design.formula.response, ax)
 
+    def follow_up_strata(self) -> list[str]:
+        """The columns within whose levels follow-up is taken to end, for marking predictions past it."""
+        return []
+
     def heading_facts(self) -> list[str]:
         return [f"{self.event.sum():,} events"]
 

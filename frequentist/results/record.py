@@ -14,6 +14,8 @@ from frequentist.design.stand_ins import stand_in_rows
 from frequentist.errors import DataError
 from frequentist.findings import Finding
 from frequentist.inference.uncertainty import Spread, Uncertainty, combine, is_found
+from frequentist.results.assumptions import Check
+from frequentist.results.follow_up import FollowUp
 from frequentist.storage.state import Foreign, Stored, can_be_stored
 
 
@@ -27,6 +29,7 @@ class Description(Stored, stored_as="description"):
         kendall: The Kendall's tau that the model assumes, if any.
         unwhiten: The matrix that takes whitened coefficients to the user's.
         data: The rows that were fitted, or made-up ones with the same levels if those were not stored.
+        follow_up: How far it reaches, for a model of a censored time.
     """
 
     heading: str
@@ -37,6 +40,7 @@ class Description(Stored, stored_as="description"):
     link: Link
     unwhiten: Floats
     data: pd.DataFrame
+    follow_up: FollowUp | None = None
 
     def directions(self, newdata: Any) -> Floats:
         """The whitened covariates of new rows, (rows, terms)."""
@@ -57,6 +61,7 @@ class Record(Stored, stored_as="record"):
         diagnostics: By name, one value or one for each tau.
         details: Whatever more the result's own class needs, by name. It must hold no row of the data.
         caveat: A word that must go with the result wherever it is shown.
+        checks: Those of its assumptions that were checked when it was made.
         model: The model, to fit again or to reach the rows; `None` if they were not stored.
     """
 
@@ -70,6 +75,7 @@ class Record(Stored, stored_as="record"):
     findings: tuple[Finding, ...]
     details: dict[str, Any]
     caveat: str = ""
+    checks: tuple[Check, ...] = ()
     model: Any = None
 
     @property

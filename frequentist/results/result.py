@@ -10,9 +10,10 @@ import pandas as pd
 
 from frequentist.compiled import Floats
 from frequentist.display import Printable, Printout
-from frequentist.findings import notes
+from frequentist.findings import give_warnings, notes
 from frequentist.inference.contrasts import contrast_weights
 from frequentist.inference.uncertainty import Spread, combine
+from frequentist.results.assumptions import Check, check_table, failures
 from frequentist.results.figure_tables import fit_tables, profile_titles
 from frequentist.results.record import Record
 from frequentist.storage.files import Savable
@@ -90,7 +91,8 @@ class Result(Printable, Savable, stored_as="result"):
         Returns:
             A tidy table `row, tau, estimate, lower, upper`, where `row` counts from 0. The interval is
             for the quantile, not for a new observation. Each row's quantiles are sorted, so they never
-            cross. A row with a missing value gets NaN.
+            cross. A row with a missing value gets NaN. The survival models add `extrapolated`, which marks
+            a quantile past the last follow-up: only the form of the model speaks for it.
         """
         record = self.record
         if newdata is None:
@@ -99,11 +101,30 @@ class Result(Printable, Savable, stored_as="result"):
             directions = record.description.directions(newdata)
         estimate, spread = record.evaluate(directions, record.uncertainty.for_prediction())
         rows = np.arange(len(directions))
-        table = {"row": np.repeat(rows, len(record.taus)), "tau": np.tile(record.taus, len(rows))}
+        table: dict[str, Any] = {
+            "row": np.repeat(rows, len(record.taus)),
+            "tau": np.tile(record.taus, len(rows)),
+        }
         for name, values in (("estimate", estimate), ("lower", spread.lower), ("upper", spread.upper)):
             with np.errstate(over="ignore"):
                 table[name] = record.description.link.inverse(_uncrossed(values).T.ravel())
+        if follow_up := record.description.follow_up:
+            reach = follow_up.reach(record.description.data if newdata is None else newdata)
+            table["extrapolated"] = (_uncrossed(estimate) > reach).T.ravel()
         return pd.DataFrame(table)
+
+    def assumptions(self) -> pd.DataFrame:
+        """Check the model's assumptions, with a warning and a remedy for one that clearly fails.
+
+        The quick checks ran, and warned, when the result was made. The slow ones run now; they need the data,
+        so a result that was saved with `rows=False` has only the others.
+
+        Returns:
+            `check, tau, statistic, p_value, holds, remedy`. `tau` is NaN for a check of all taus at once, and
+            `p_value` for one that is no test. `holds` means that no clear failure was found.
+        """
+        give_warnings(failures(self._slow_checks))
+        return check_table([*self.record.checks, *self._slow_checks])
 
     def plot(self, terms: Any = None, *, ax: Any = None) -> "Figure":
         """Draw each coefficient against tau, with its intervals.
@@ -144,9 +165,24 @@ class Result(Printable, Savable, stored_as="result"):
             ax=ax,
         )
 
+    def checked_model(self) -> Any:
+        """The model whose assumptions `assumptions` checks."""
+        return self.model
+
     @cached_property
     def _of_terms(self) -> tuple[Floats, Spread]:
         return self.record.evaluate(self.record.description.unwhiten)
+
+    @cached_property
+    def _slow_checks(self) -> list[Check]:
+        record = self.record
+        if record.model is None or not record.identified.any():
+            return []
+        model = self.checked_model()
+        taus = record.taus[record.identified]
+        # A result of a release that made no checks has the quick ones to make too.
+        missed = [] if record.checks else model.quick_checks(taus, record.theta[record.identified])
+        return missed + model.slow_checks(taus)
 
     def _evaluate_contrast(self, weights: Floats) -> tuple[Floats, Spread]:
         direction = weights @ self.record.description.unwhiten
