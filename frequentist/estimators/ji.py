@@ -22,17 +22,8 @@ from typing import NamedTuple
 import numpy as np
 
 from frequentist.compiled import NO, Flags, Floats, kernel
-from frequentist.estimators.ji_path import (
-    Grid,
-    Margin,
-    Memo,
-    Path,
-    drawn_rows,
-    fitted_quantiles,
-    new_memo,
-    path_change,
-    trace,
-)
+from frequentist.estimators.ji_grid import Grid, fitted_quantiles, path_change
+from frequentist.estimators.ji_path import Margin, Memo, Path, drawn_rows, new_memo, trace
 from frequentist.solver.linear import add_scaled, assign, distance, multiply
 from frequentist.solver.screening import Rows
 
@@ -78,7 +69,14 @@ def _with_slopes(data: TwoMargins, u: Floats, slopes: Floats, beta: Floats, capp
     scalar = Margin(xt[:1], residual, events, rows, observed, first, jump)
     memo = new_memo(data.grid.output.size, rows.tilt.size, events.size)
     found = trace(
-        scalar, u, fitted_quantiles(xt, beta, offset), data.grid, capped, data.grid.output.size, memo, NO
+        scalar,
+        u,
+        fitted_quantiles(xt, beta, offset, data.grid),
+        data.grid,
+        capped,
+        data.grid.output.size,
+        memo,
+        NO,
     )
     path, at_taus = np.empty((found.beta.shape[0], p)), np.empty((found.at_taus.shape[0], p))
     for full, intercepts in ((path, found.beta), (at_taus, found.at_taus)):
@@ -94,7 +92,7 @@ def _censoring_step(data: TwoMargins, u: Floats, beta: Floats, capped: bool, mem
     grid, xt = data.grid, data.event.xt
     most = max(1, int(data.aft_high / grid.step + 1e-9)) if data.aft else grid.output.size
     free = trace(
-        data.censoring, u, fitted_quantiles(xt, beta, np.zeros(u.size)), grid, capped, most, memo, NO
+        data.censoring, u, fitted_quantiles(xt, beta, np.zeros(u.size), grid), grid, capped, most, memo, NO
     )
     if not data.aft:
         return free
@@ -119,7 +117,7 @@ def estimate(data: TwoMargins, u: Floats, keep_exposure: bool) -> Solution:
         alpha = _with_slopes(data, u, data.slopes, nothing, NO)
     else:
         alpha = _censoring_step(data, u, nothing, NO, others)
-    other = fitted_quantiles(xt, alpha.beta if data.coupled else nothing, zeros)
+    other = fitted_quantiles(xt, alpha.beta if data.coupled else nothing, zeros, grid)
     beta = trace(data.event, u, other, grid, data.truncate, grid.output.size, own, keep_exposure)
     converged = np.ones((2, grid.outputs), np.bool_)
     if not data.coupled:
@@ -127,10 +125,12 @@ def estimate(data: TwoMargins, u: Floats, keep_exposure: bool) -> Solution:
     history, since = [(beta, alpha)], -1
     while since < 0 and len(history) < _MOST_ROUNDS:
         alpha = _censoring_step(data, u, beta.beta, data.truncate, others)
-        other = fitted_quantiles(xt, alpha.beta, zeros)
+        other = fitted_quantiles(xt, alpha.beta, zeros, grid)
         beta = trace(data.event, u, other, grid, data.truncate, grid.output.size, own, keep_exposure)
         for earlier, (old_beta, old_alpha) in enumerate(history):
-            change = max(path_change(beta.beta, old_beta.beta), path_change(alpha.beta, old_alpha.beta))
+            change = max(
+                path_change(beta.beta, old_beta.beta, grid), path_change(alpha.beta, old_alpha.beta, grid)
+            )
             if change <= _TOLERANCE * data.scale:
                 since = earlier
         history.append((beta, alpha))
@@ -138,7 +138,7 @@ def estimate(data: TwoMargins, u: Floats, keep_exposure: bool) -> Solution:
     for earlier in range(since + 1 if since >= 0 else len(history) - _LAST_ROUNDS, len(history)):
         old_beta, old_alpha = history[earlier]
         common = min(beta.beta.shape[0], old_beta.beta.shape[0])
-        width = max(width, path_change(beta.beta[:common], old_beta.beta[:common]))
+        width = max(width, path_change(beta.beta[:common], old_beta.beta[:common], grid))
         for t in range(grid.outputs):
             converged[0, t] &= distance(beta.at_taus[t], old_beta.at_taus[t]) <= _STEADY * data.scale
             converged[1, t] &= distance(alpha.at_taus[t], old_alpha.at_taus[t]) <= _STEADY * data.scale

@@ -19,28 +19,18 @@ Departures from the printed text:
   last one is often wild.
 """
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from frequentist.censoring.copulas import Copula, joint_table
 from frequentist.compiled import Flags, Floats, Ints, kernel, vector_kernel
+from frequentist.estimators.ji_grid import Grid
 from frequentist.solver.linear import accumulate, add_scaled, assign, distance, multiply
 from frequentist.solver.screening import Rows, resample_band, solve, tie_tolerance
 from frequentist.solver.simplex import OPTIMAL, Vertex, copy_vertex, is_only_minimum, vertex_at
 
+_LONGEST_JUMP = 10  # standard deviations of y
 _ONE = np.uint64(1)  # unsigned indices skip the test for wrapping around
-
-
-class Grid(NamedTuple):
-    """The stops of a path in rising order: the grid points, and the taus asked for between them."""
-
-    hazard: Floats  # [stop, k]: the bracket above, when the other margin has passed k grid points
-    on_grid: Flags
-    output: Ints  # which requested tau a stop is, or -1
-    step: float
-    outputs: int
 
 
 class Margin(NamedTuple):
@@ -52,13 +42,13 @@ class Margin(NamedTuple):
     event_rows: Rows
     event_y: Floats
     first: bool  # whether its events precede the other margin's at a tied time
-    jump: float
+    jump: float  # a move of the coefficients by more than this ends the path
 
 
 class Path(NamedTuple):
     """A margin's coefficients at the grid points that it reached, and what was asked for at each tau."""
 
-    beta: Floats
+    beta: Floats  # row j is for grid.points[j + 1], so the path ends at grid.points[len(beta)]
     at_taus: Floats  # (taus, terms), NaN past the end
     held: Floats  # by tau: the share of the rows at risk that lie past the other margin's end
     w: Floats  # the events' weights
@@ -77,35 +67,32 @@ class Memo(NamedTuple):
 
 @kernel
 def new_memo(stops: int, terms: int, events: int) -> Memo:
-    beta, basis = np.empty((stops, terms)), np.zeros((stops, terms), np.int64)
     return Memo(
-        beta, basis, np.zeros((stops, terms, terms)), np.full((stops, terms), np.nan), np.zeros(events)
+        beta=np.empty((stops, terms)),
+        basis=np.zeros((stops, terms), np.int64),
+        edges=np.zeros((stops, terms, terms)),
+        above=np.full((stops, terms), np.nan),
+        w=np.zeros(events),
     )
-
-
-@lru_cache(maxsize=4)
-def make_grid(copula: Copula, step: float, taus: tuple[float, ...]) -> Grid:
-    points = (step * np.arange(np.ceil(1 / step - 1e-9))).round(12)
-    stops = np.union1d(points[1:], taus)
-    survival = 1 - points
-    before = np.log(joint_table(copula.code, copula.parameter, survival, survival))
-    on_grid, below = np.isin(stops, points), np.searchsorted(points, stops) - 1
-    after = np.empty((len(stops), len(points)))
-    after[on_grid] = before[1:]
-    after[~on_grid] = np.log(joint_table(copula.code, copula.parameter, 1 - stops[~on_grid], survival))
-    output = np.where(np.isin(stops, taus), np.searchsorted(taus, stops), -1)
-    return Grid(before[below] - after, on_grid, output, step, len(taus))
 
 
 def make_margin(rows: Rows, y: Floats, event: Flags, first: bool) -> Margin:
     events = np.flatnonzero(event)
-    event_rows = Rows(np.take(rows.xt, events, axis=1), rows.lever[events], rows.tilt)
-    return Margin(rows.xt, y, events, event_rows, y[events], first, 10 * float(y.std()))
+    return Margin(
+        xt=rows.xt,
+        y=y,
+        events=events,
+        event_rows=Rows(np.take(rows.xt, events, axis=1), rows.lever[events], rows.tilt),
+        event_y=y[events],
+        first=first,
+        jump=_LONGEST_JUMP * float(y.std()),
+    )
 
 
 @kernel
 def _take(xt: Floats, values: Floats, rows: Ints) -> tuple[Floats, Floats]:
-    columns, taken = np.empty((xt.shape[0], rows.size)), np.empty(rows.size)
+    columns = np.empty((xt.shape[0], rows.size))
+    taken = np.empty(rows.size)
     for s in range(rows.size):
         taken[s] = values[rows[s]]
         for k in range(xt.shape[0]):
@@ -116,44 +103,126 @@ def _take(xt: Floats, values: Floats, rows: Ints) -> tuple[Floats, Floats]:
 @kernel
 def drawn_rows(margin: Margin, u: Floats) -> tuple[Margin, Floats]:
     """The margin and the weights without the rows of weight 0, a third of a bootstrap sample."""
-    rows, place, count = np.empty(u.size, np.int64), np.empty(u.size, np.int64), 0
+    rows = np.empty(u.size, np.int64)
     weights = np.empty(u.size)
+    new_place = np.empty(u.size, np.int64)
+    count = 0
     for i in range(u.size):
-        rows[count], weights[count], place[i] = i, u[i], count
+        rows[count] = i
+        weights[count] = u[i]
+        new_place[i] = count
         count += u[i] > 0
-    chosen, events, found = np.empty_like(margin.events), np.empty_like(margin.events), 0
+
+    kept_events = np.empty_like(margin.events)  # as positions among the old events
+    events = np.empty_like(margin.events)  # as positions among the new rows
+    found = 0
     for s, i in enumerate(margin.events):
-        chosen[found], events[found] = s, place[i]
+        kept_events[found] = s
+        events[found] = new_place[i]
         found += u[i] > 0
+
     xt, y = _take(margin.xt, margin.y, rows[:count])
-    event_xt, lever = _take(margin.event_rows.xt, margin.event_rows.lever, chosen[:found])
-    event_rows, event_y = Rows(event_xt, lever, margin.event_rows.tilt), _take(xt, y, events[:found])[1]
-    return Margin(xt, y, events[:found], event_rows, event_y, margin.first, margin.jump), weights[:count]
+    event_xt, lever = _take(margin.event_rows.xt, margin.event_rows.lever, kept_events[:found])
+    drawn = Margin(
+        xt=xt,
+        y=y,
+        events=events[:found],
+        event_rows=Rows(event_xt, lever, margin.event_rows.tilt),
+        event_y=_take(xt, y, events[:found])[1],
+        first=margin.first,
+        jump=margin.jump,
+    )
+    return drawn, weights[:count]
+
+
+@kernel
+def _event_weights(margin: Margin, u: Floats, cap: Floats, capped: bool) -> Floats:
+    """u δ for each event. Under (2.10), one past its row's cap does not count."""
+    w = np.empty(margin.events.size)
+    for s, row in enumerate(margin.events):
+        time = margin.event_y[s]
+        rounding = 1e-12 * (abs(time) + margin.jump)
+        w[s] = 0.0 if capped and time > cap[row] + rounding else u[row]
+    return w
+
+
+@kernel
+def _forget_if_reweighted(memo: Memo, w: Floats) -> None:
+    if distance(w, memo.w) > 0:
+        assign(memo.w, w)
+        for stop in range(memo.above.shape[0]):
+            memo.above[stop, 0] = np.nan
+
+
+@kernel
+def _is_root(memo: Memo, stop: int, c: Floats, gradient: Floats) -> bool:
+    """Whether the vertex remembered for a stop is the one minimiser for this c. `gradient` is overwritten."""
+    for k in range(c.size):
+        gradient[k] = c[k] - memo.above[stop, k]
+    return is_only_minimum(memo.edges[stop], memo.basis[stop], gradient, memo.w)
 
 
 @vector_kernel
-def fitted_quantiles(xt: Floats, path: Floats, offset: Floats) -> Floats:
-    """Each row's fitted quantiles along a path less its offset, sorted, and fenced by -inf and inf."""
-    n, count = xt.shape[1], path.shape[0]
-    table, fitted, by_term = np.empty((n, count + 2)), np.empty(count), np.empty((xt.shape[0], count))
-    for j in range(count):
-        for k in range(xt.shape[0]):
-            by_term[k, j] = path[j, k]
-    for i in range(n):
-        for j in range(count):
-            fitted[j] = -offset[i]
-        for k in range(xt.shape[0]):
-            factor = xt[k, i]
-            for j in range(count):
-                fitted[j] += factor * by_term[k, j]
-        table[i, 0], table[i, count + 1] = -np.inf, np.inf
-        for j in range(count):  # an insertion sort, as quantiles seldom cross
-            at = np.uint64(j)
-            while table[i, at] > fitted[j]:
-                table[i, at + _ONE] = table[i, at]
-                at -= _ONE
-            table[i, at + _ONE] = fitted[j]
-    return table
+def _weigh_events_above(
+    events: Ints, event_y: Floats, w: Floats, fitted: Floats, tolerance: float, out: Floats
+) -> None:
+    """out = w for the events above the plane, and 0 for the others."""
+    for s in range(events.size):
+        out[s] = w[s] * (event_y[s] > fitted[np.uint64(events[s])] + tolerance)
+
+
+@vector_kernel
+def _share_held(y: Floats, u: Floats, fitted: Floats, cap: Floats, tolerance: float) -> float:
+    """The share of the rows at risk whose fitted quantile is past the end of the other margin's path."""
+    at_risk = 0.0
+    beyond = 0.0
+    for i in range(y.size):
+        weight = u[i] * (y[i] >= fitted[i] - tolerance)
+        at_risk += weight
+        beyond += weight * (fitted[i] > cap[i] + tolerance)
+    return beyond / at_risk
+
+
+@vector_kernel
+def _find_risk_set(margin: Margin, u: Floats, fitted: Floats, tolerance: float, risk: Floats) -> None:
+    """risk = u I(y ≥ x'β), and half of that for an event on the plane."""
+    y, events, event_y = margin.y, margin.events, margin.event_y
+    for i in range(y.size):
+        risk[i] = u[i] * (y[i] >= fitted[i] - tolerance)
+    for s in range(events.size):
+        row = np.uint64(events[s])
+        risk[row] *= 1 - 0.5 * (event_y[s] <= fitted[row] + tolerance)
+
+
+class _Cells(NamedTuple):
+    """Where each row's fitted quantile lies among its quantiles of the other margin."""
+
+    passed: Ints  # how many of those are below it, which gives v
+    floor: Floats  # the last of them
+    ceiling: Floats  # and the next
+    leaving: Ints  # room for a list of rows
+
+
+@vector_kernel
+def _read_other_margin(other: Floats, fitted: Floats, nudge: float, risk: Floats, cells: _Cells) -> None:
+    """(2.6): move each row at risk to the cell that holds its fitted quantile, plus `nudge` to break ties."""
+    passed, floor, ceiling, leaving = cells
+    count = 0
+    for i in range(fitted.size):  # few rows leave their cell in a step: list them without branching
+        now = fitted[i] + nudge
+        leaving[np.uint64(count)] = i
+        count += (risk[i] > 0) & ((floor[i] >= now) | (ceiling[i] < now))
+    for s in range(count):
+        row = np.uint64(leaving[s])
+        now = fitted[row] + nudge
+        cell = np.uint64(passed[row])
+        while other[row, cell + _ONE] < now:
+            cell += _ONE
+        while other[row, cell] >= now:
+            cell -= _ONE
+        passed[row] = cell
+        floor[row] = other[row, cell]
+        ceiling[row] = other[row, cell + _ONE]
 
 
 @vector_kernel
@@ -167,100 +236,109 @@ def trace(
     memo: Memo,
     keep_exposure: bool,
 ) -> Path:
-    """Solve the stops in turn, up to `most` grid points. `other` comes from `fitted_quantiles`."""
-    xt, y, events, event_rows, event_y, first, jump = margin
+    """Solve (2.11) at each stop in turn, as the hinge problem with weights w = uδ and c = Σ (w − A) x.
+
+    Args:
+        margin: The rows, and which of them are this margin's events.
+        u: The case weights.
+        other: The other margin's `fitted_quantiles` on the same grid; those of an empty path if there is none.
+        grid: The stops.
+        capped: Whether to truncate as (2.10) does.
+        most: The number of grid points after which to stop.
+        memo: From `new_memo`. Pass the same one for the same margin in later rounds.
+        keep_exposure: Whether to return A.
+    """
+    xt, y, event_rows = margin.xt, margin.y, margin.event_rows
     p, n = xt.shape
-    top = other.shape[1] - 2
-    path, at_taus = np.empty((most, p)), np.full((grid.outputs, p), np.nan)
-    held, exposure = np.full(grid.outputs, np.nan), np.zeros((grid.outputs * keep_exposure, n))
-    w = np.empty(events.size)
-    for s in range(events.size):
-        w[s] = u[events[s]] * (
-            not capped or event_y[s] <= other[events[s], top] + 1e-12 * (abs(event_y[s]) + jump)
-        )
-    if distance(w, memo.w) > 0:
-        assign(memo.w, w)
-        for stop in range(grid.output.size):
-            memo.above[stop, 0] = np.nan
-    base, c, added, higher = np.empty(p), np.empty(p), np.empty(p), np.empty(events.size)
-    accumulate(event_rows.xt, w, base)
-    risk, passed, fitted, increase = u.copy(), np.zeros(n, np.int64), np.empty(n), np.empty(n)
-    total, moving = np.zeros(n * keep_exposure), np.empty(n + 1, np.int64)
-    floor, ceiling, cap = np.full(n, -np.inf), np.full(n, -np.inf), other[:, top].copy()
-    vertex, reached = vertex_at(np.zeros(p)), 0
-    keep = 0.2 * resample_band(event_rows) + 3 * n * grid.step
-    for stop in range(grid.output.size if events.size else 0):
-        hazard, t = grid.hazard[stop], grid.output[stop]
+    other_points = other.shape[1] - 2
+    cap = other[:, other_points].copy()
+    w = _event_weights(margin, u, cap, capped)
+    path = np.empty((most, p))
+    at_taus = np.full((grid.outputs, p), np.nan)
+    held = np.full(grid.outputs, np.nan)
+    exposure = np.zeros((grid.outputs if keep_exposure else 0, n))
+    if w.size == 0:
+        return Path(path[:0], at_taus, held, w, exposure)
+    _forget_if_reweighted(memo, w)
+
+    # The state at the last grid point. At tau 0 every row is at risk, and has no exposure.
+    reached = 0
+    risk = u.copy()
+    cells = _Cells(np.zeros(n, np.int64), np.full(n, -np.inf), np.full(n, -np.inf), np.empty(n + 1, np.int64))
+    last_exposure = np.zeros(n if keep_exposure else 0)
+    last_c = np.empty(p)
+    accumulate(event_rows.xt, w, last_c)
+
+    vertex = vertex_at(np.zeros(p))
+    current = -1  # the stop at which `vertex` was found, if it is a root
+    risk_set_at = -1  # the stop whose plane gave `risk` and `cells`
+    tolerance = 0.0
+    c = np.empty(p)
+    gradient = np.empty(p)
+    increase = np.empty(n)
+    fitted = np.empty(n)
+    w_above = np.empty(w.size)
+    rows_in_a_step = 0.2 * resample_band(event_rows) + 3 * n * grid.step
+    longest_jump = margin.jump + 1e-9 * abs(y[0])  # rounding is no jump, even if y is constant
+
+    for stop in range(grid.output.size):
+        # 1. The exposure that the rows at risk gain on the way to this stop.
+        hazard = grid.hazard[stop]
         for i in range(n):
-            increase[i] = risk[i] * hazard[np.uint64(passed[i])]
-        accumulate(xt, increase, added)
+            increase[i] = risk[i] * hazard[np.uint64(cells.passed[i])]
+        accumulate(xt, increase, c)
         for k in range(p):
-            c[k] = base[k] - added[k]
-            added[k] = c[k] - memo.above[stop, k]
-        found = remembered = is_only_minimum(memo.edges[stop], memo.basis[stop], added, w)
-        if remembered:
-            copy_vertex(Vertex(memo.beta[stop], memo.basis[stop], memo.edges[stop]), vertex)
-        else:
-            found = solve(event_rows, event_y, w, c, vertex, keep if reached else float(n)) == OPTIMAL
-        if not found or (reached > 0 and distance(vertex.beta, path[reached - 1]) > jump + 1e-9 * abs(y[0])):
-            if grid.on_grid[stop]:
-                break
-            continue
-        multiply(xt, vertex.beta, fitted)
-        tolerance = tie_tolerance(vertex.beta) + 1e-13 * jump  # the other margin's fits have rounding too
-        if not remembered:
-            for s in range(events.size):
-                higher[s] = w[s] * (event_y[s] > fitted[np.uint64(events[s])] + tolerance)
-            accumulate(event_rows.xt, higher, memo.above[stop])
-            copy_vertex(vertex, Vertex(memo.beta[stop], memo.basis[stop], memo.edges[stop]))
-        if t >= 0:
-            assign(at_taus[t], vertex.beta)
-            at_risk, beyond = 0.0, 0.0
-            for i in range(n):
-                at_risk += u[i] * (y[i] >= fitted[i] - tolerance)
-                beyond += u[i] * (y[i] >= fitted[i] - tolerance) * (fitted[i] > cap[i] + tolerance)
-            held[t] = beyond / at_risk
+            c[k] = last_c[k] - c[k]
+
+        # 2. The root. Often the plane of the stop before still is one, or else the last round's.
+        stays = current >= 0 and _is_root(memo, current, c, gradient)
+        if not stays:
+            remembered = _is_root(memo, stop, c, gradient)
+            if remembered:
+                copy_vertex(Vertex(memo.beta[stop], memo.basis[stop], memo.edges[stop]), vertex)
+                solved = True
+            else:
+                keep = rows_in_a_step if reached else float(n)
+                solved = solve(event_rows, margin.event_y, w, c, vertex, keep) == OPTIMAL
+            if not solved or (reached > 0 and distance(vertex.beta, path[reached - 1]) > longest_jump):
+                if grid.on_grid[stop]:
+                    break
+                current = -1
+                continue
+            current = stop
+            multiply(xt, vertex.beta, fitted)
+            tolerance = tie_tolerance(vertex.beta) + 1e-13 * margin.jump  # the other margin has rounding too
+            if not remembered:
+                _weigh_events_above(margin.events, margin.event_y, w, fitted, tolerance, w_above)
+                accumulate(event_rows.xt, w_above, memo.above[stop])
+                copy_vertex(vertex, Vertex(memo.beta[stop], memo.basis[stop], memo.edges[stop]))
+
+        # 3. The results, if this tau was asked for.
+        asked = grid.output[stop]
+        if asked >= 0:
+            assign(at_taus[asked], vertex.beta)
+            held[asked] = _share_held(y, u, fitted, cap, tolerance)
             if keep_exposure:
-                assign(exposure[t], total)
-                add_scaled(exposure[t], 1.0, increase)
+                assign(exposure[asked], last_exposure)
+                add_scaled(exposure[asked], 1.0, increase)
         if not grid.on_grid[stop]:
             continue
+
+        # 4. A grid point joins the path, and sets who is at risk in the next step, and at what v.
         assign(path[reached], vertex.beta)
-        assign(base, c)
-        add_scaled(total, 1.0, increase)
+        assign(last_c, c)
+        if keep_exposure:
+            add_scaled(last_exposure, 1.0, increase)
         reached += 1
         if reached == most:
             break
-        for i in range(n):
-            risk[i] = u[i] * (y[i] >= fitted[i] - tolerance)
-        for s in range(events.size):
-            row = np.uint64(events[s])
-            risk[row] *= 1 - 0.5 * (event_y[s] <= fitted[row] + tolerance)
-        nudge, count = -tolerance if first else tolerance, 0
-        for i in range(
-            n if top > 0 else 0
-        ):  # few rows leave their cell in a step: find them without branching
-            moving[np.uint64(count)] = i
-            count += (risk[i] > 0) & ((floor[i] >= fitted[i] + nudge) | (ceiling[i] < fitted[i] + nudge))
-        for s in range(count):
-            row = np.uint64(moving[s])
-            now, cell = fitted[row] + nudge, np.uint64(passed[row])
-            while other[row, cell + _ONE] < now:
-                cell += _ONE
-            while other[row, cell] >= now:
-                cell -= _ONE
-            passed[row], floor[row], ceiling[row] = cell, other[row, cell], other[row, cell + _ONE]
-        for i in range(n if capped else 0):
-            risk[i] *= fitted[i] <= cap[i] + tolerance
+        if risk_set_at == current:
+            continue
+        risk_set_at = current
+        _find_risk_set(margin, u, fitted, tolerance, risk)
+        if other_points > 0:
+            _read_other_margin(other, fitted, -tolerance if margin.first else tolerance, risk, cells)
+        if capped:
+            for i in range(n):
+                risk[i] *= fitted[i] <= cap[i] + tolerance
     return Path(path[:reached], at_taus, held, w, exposure)
-
-
-@kernel
-def path_change(new: Floats, old: Floats) -> float:
-    """The mean distance between two paths over their common range; infinite if one is much the longer."""
-    common, total = min(new.shape[0], old.shape[0]), 0.0
-    if abs(new.shape[0] - old.shape[0]) > 1 + 0.1 * common:
-        return np.inf
-    for j in range(common):
-        total += distance(new[j], old[j]) / common
-    return total

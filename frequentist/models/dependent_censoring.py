@@ -14,7 +14,8 @@ from frequentist.design.table import rows_at_fault
 from frequentist.errors import DataError
 from frequentist.estimators import ji
 from frequentist.estimators.gehan import gehan_slopes
-from frequentist.estimators.ji_path import Margin, Path, make_grid, make_margin
+from frequentist.estimators.ji_grid import make_grid
+from frequentist.estimators.ji_path import Margin, Path, make_margin
 from frequentist.findings import Finding, give_warnings, list_taus
 from frequentist.inference.resampling import Options
 from frequentist.inference.uncertainty import is_found

@@ -7,7 +7,7 @@ import pytest
 
 from bqr.datasets import load
 from frequentist import Copula, DataError, DataWarning, DependentCensoring, IdentificationWarning
-from frequentist.estimators import ji, ji_path
+from frequentist.estimators import ji, ji_grid, ji_path
 from frequentist.simulation import Ji
 
 STEP = 0.04
@@ -56,7 +56,7 @@ def test_a_path_solves_equation_2_11(family, tail):
     model = simulated(data, copula=family, kendall=0.5, tail=tail, step=STEP)
     sample, design = model._data(np.array([0.2])), model.design
     alpha = np.array([[0.05 * (k - 6), 0.02 * (-1) ** k, 0.3] for k in range(13)])  # its quantiles cross
-    other = ji_path.fitted_quantiles(design.rows.xt, alpha @ design.factor.T, np.zeros(200))
+    other = ji_grid.fitted_quantiles(design.rows.xt, alpha @ design.factor.T, np.zeros(200), sample.grid)
     memo = ji_path.new_memo(24, 3, len(sample.event.events))
     found = ji_path.trace(sample.event, u, other, sample.grid, tail == "truncate", 24, memo, False).beta
     event = data["event"].to_numpy()
