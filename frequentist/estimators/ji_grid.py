@@ -3,9 +3,15 @@
 A path is a step function: its j-th row holds the coefficients at `points[j + 1]`, and stands for the taus
 between `points[j]` and there.
 
-The papers' grid is even. Its first step counts every row as at risk, however many have left before the first
-fitted quantile, which biases the whole path when events are rare. The fine grid mends that by growing
-geometrically from almost 0, until its steps are as wide as the even grid's.
+The papers' grid is even, and their sums take each step at its left end. That leaves two biases, which the
+fine grid removes:
+
+- The first step counts every row as at risk, however many have left before the first fitted quantile. This
+  moves the whole path when events are rare. The fine grid grows geometrically from almost 0, until its steps
+  are as wide as the even grid's.
+- The risk set and the other margin's survival lag behind, the latter by a whole step on average, which
+  strong dependence magnifies. On the fine grid the exposure is summed by the trapezoid rule, and between two
+  of its quantiles the other margin's survival is taken half way.
 """
 
 from functools import lru_cache
@@ -27,13 +33,12 @@ class Grid(NamedTuple):
     """The stops of a path in rising order: the grid points, and the taus asked for between them."""
 
     points: Floats  # from 0, which is no stop
-    hazard: (
-        Floats  # [stop, k]: the fall in log H since the last grid point, with the other margin at points[k]
-    )
+    hazard: Floats  # [stop, k]: the fall in log H since the last grid point, past k of the other's quantiles
     on_grid: Flags  # by stop
     output: Ints  # which requested tau a stop is, or -1
     step: float  # the widest spacing
     outputs: int  # the number of requested taus
+    fine: bool
 
 
 def default_step(rows: int) -> float:
@@ -61,9 +66,12 @@ def make_grid(copula: Copula, step: float, taus: tuple[float, ...], fine: bool =
     stops = np.union1d(points[1:], taus)
     on_grid = np.isin(stops, points)
     point_below = np.searchsorted(points, stops) - 1
+    other = points.copy()
+    if fine:
+        other[1:] += np.diff(points[1:], append=1.0) / 2
 
     def log_joint(own: Floats) -> Floats:
-        return np.log(joint_table(copula.code, copula.parameter, 1 - own, 1 - points))
+        return np.log(joint_table(copula.code, copula.parameter, 1 - own, 1 - other))
 
     at_points = log_joint(points)
     at_stops = np.empty((len(stops), len(points)))
@@ -76,6 +84,7 @@ def make_grid(copula: Copula, step: float, taus: tuple[float, ...], fine: bool =
         output=np.where(np.isin(stops, taus), np.searchsorted(taus, stops), -1),
         step=step,
         outputs=len(taus),
+        fine=fine,
     )
 
 
@@ -166,7 +175,7 @@ def fitted_quantiles(xt: Floats, path: Floats, offset: Floats, grid: Grid) -> Fl
     the total width of the taus whose fitted quantile is below t, here taken to the nearest grid point.
     """
     table = _along_path(xt, path, offset)
-    if grid.points[1] < grid.step - SAME_TAU:
+    if grid.fine:
         _rearrange_rows(table, grid.points)
     else:  # the widths are equal
         _sort_rows(table)

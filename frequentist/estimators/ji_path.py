@@ -341,4 +341,13 @@ def trace(
         if capped:
             for i in range(n):
                 risk[i] *= fitted[i] <= cap[i] + tolerance
+
+        # 5. The trapezoid rule: now that the step's right end is known, correct its exposure.
+        if grid.fine:
+            for i in range(n):
+                increase[i] = (risk[i] * hazard[np.uint64(cells.passed[i])] - increase[i]) / 2
+            accumulate(xt, increase, c)
+            add_scaled(last_c, -1.0, c)
+            if keep_exposure:
+                add_scaled(last_exposure, 1.0, increase)
     return Path(path[:reached], at_taus, held, w, exposure)
