@@ -1,9 +1,10 @@
 """How inner loops are compiled, and the array types that they pass around.
 
-Compiled code is cached on disk and releases the GIL.
+Compiled code releases the GIL, and is cached on disk wherever Numba may write.
 """
 
 import re
+import warnings
 import zlib
 from collections.abc import Callable
 from functools import cache
@@ -20,7 +21,7 @@ Flags = NDArray[np.bool_]
 NO: Any = np.False_  # a literal False would make Numba compile the callee a second time
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _IMPORT = re.compile(r"^from (frequentist[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
@@ -42,7 +43,23 @@ def _compile(function: _Function, fastmath: bool | set[str]) -> _Function:
     # Numba notices a change to a function's own file, but not to what it calls, and would go on running old
     # code after an edit or an upgrade. Its cache is keyed by name, so the name carries the fingerprint.
     function.__qualname__ += f"_{_fingerprint(function.__module__):08x}"
-    return cast(_Function, njit(fastmath=fastmath, **_OPTIONS)(function))
+    try:
+        compiled = njit(fastmath=fastmath, cache=True, **_OPTIONS)(function)
+    except RuntimeError as error:
+        if "no locator available" not in str(error):
+            raise
+        _note_lack_of_cache()
+        compiled = njit(fastmath=fastmath, **_OPTIONS)(function)
+    return cast(_Function, compiled)
+
+
+@cache
+def _note_lack_of_cache() -> None:
+    warnings.warn(
+        "Neither the folder of bqr nor your home folder can be written to, so each run compiles its loops "
+        "anew. To keep them, set the environment variable NUMBA_CACHE_DIR to a folder that you may write to.",
+        stacklevel=1,
+    )
 
 
 def kernel(function: _Function) -> _Function:
