@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from frequentist.errors import DataError, DataWarning, warn
-from frequentist.simulation.trial import QUANTITIES, Outcome
+from frequentist.errors import DataError
+from frequentist.simulation.trial import QUANTITIES, Outcome, Task
 
 FORMAT = "bqr-study"
 VERSION = 1
@@ -16,6 +16,8 @@ VERSION = 1
 _SETTINGS = "settings.json"
 _DRAFT = "settings.json.part"
 _REPLICATES = "replicates.jsonl"
+_COLUMNS = ["term", "tau", *QUANTITIES]
+_PARTS = ("designs", "estimators")
 
 
 class Checkpoint:
@@ -46,24 +48,39 @@ class Checkpoint:
             )
         return saved
 
-    def resume(self, settings: Mapping[str, Any]) -> dict[tuple[str, int], dict[str, Outcome]]:
-        """Start the folder with these settings, or check that it has them and return its replicates."""
-        wanted = {"format": FORMAT, "version": VERSION, "columns": ["term", "tau", *QUANTITIES], **settings}
+    @property
+    def release(self) -> str | None:
+        """The version of bqr that started the folder."""
+        return (self.saved or {}).get("bqr")
+
+    @property
+    def replayed(self) -> bool:
+        """Whether a release that runs stored replicates again has made or checked the folder."""
+        return bool((self.saved or {}).get("replayed"))
+
+    def difference(self, settings: Mapping[str, Any]) -> str | None:
+        """The first way in which the designs or estimators are described otherwise than in the folder."""
+        described = (_first_difference((self.saved or {})[part], settings[part], part) for part in _PARTS)
+        return next(filter(None, described), None)
+
+    def refusal(self, difference: str) -> DataError:
+        return DataError(
+            f"{self.folder} was made with other settings: {difference}. "
+            "Restore them to resume that study, or give a new folder."
+        )
+
+    def write_settings(self, settings: Mapping[str, Any]) -> None:
+        self.saved = {"format": FORMAT, "version": VERSION, "columns": _COLUMNS, "replayed": True, **settings}
+        self.folder.mkdir(parents=True, exist_ok=True)
+        (self.folder / _DRAFT).write_text(json.dumps(self.saved, indent=1), encoding="utf-8")
+        os.replace(self.folder / _DRAFT, self.folder / _SETTINGS)
+
+    def resume(self, settings: Mapping[str, Any]) -> dict[Task, dict[str, Outcome]]:
+        """Start the folder with these settings, or check its seed and its names and return its replicates."""
         if self.saved is None:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            (self.folder / _DRAFT).write_text(json.dumps(wanted, indent=1), encoding="utf-8")
-            os.replace(self.folder / _DRAFT, self.folder / _SETTINGS)
-        elif difference := _first_difference(self.saved | {"bqr": settings["bqr"]}, wanted, ""):
-            raise DataError(
-                f"{self.folder} was made with other settings: {difference}. "
-                "Restore them to resume that study, or give a new folder."
-            )
-        elif self.saved["bqr"] != settings["bqr"]:
-            warn(
-                f"{self.folder} was started with bqr {self.saved['bqr']}, and this is {settings['bqr']}. Its "
-                "replicates are kept. If an estimator has been corrected since, give a new folder.",
-                DataWarning,
-            )
+            self.write_settings(settings)
+        elif difference := _first_difference(_outline(self.saved), _outline(settings), ""):
+            raise self.refusal(difference)
         path = self.folder / _REPLICATES
         path.touch()
         finished = {}
@@ -82,12 +99,17 @@ class Checkpoint:
                     ) from error
         return finished
 
-    def add(self, task: tuple[str, int], outcomes: Mapping[str, Outcome]) -> None:
+    def add(self, task: Task, outcomes: Mapping[str, Outcome]) -> None:
         """Hand one finished replicate to the operating system, in a single write."""
         estimators = {name: _encode(outcome) for name, outcome in outcomes.items()}
         line = json.dumps({"design": task[0], "replicate": task[1], "estimators": estimators})
         with (self.folder / _REPLICATES).open("ab") as file:
             file.write(line.encode() + b"\n")
+
+
+def _outline(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """What must be the same for the replicates to be comparable at all."""
+    return {"seed": settings.get("seed")} | {part: dict.fromkeys(settings.get(part, ())) for part in _PARTS}
 
 
 def _encode(outcome: Outcome) -> dict[str, Any]:

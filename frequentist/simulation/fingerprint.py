@@ -1,4 +1,7 @@
-"""A description of a generator or an estimator that changes whenever its settings or its code do."""
+"""A description of a generator or an estimator that changes when its settings or its code do.
+
+It can miss a change, and can change for no reason that matters, so `replay` has the last word.
+"""
 
 import dataclasses
 import dis
@@ -89,6 +92,10 @@ def _state(thing: Any) -> Mapping[str, Any]:
         return {field.name: getattr(thing, field.name) for field in dataclasses.fields(thing)}
     if hasattr(thing, "dist") and hasattr(thing, "kwds"):  # a frozen SciPy distribution
         return {"family": type(thing.dist), "args": thing.args, "kwds": thing.kwds}
+    if hasattr(thing, "rvs") and _is_installed(
+        type(thing)
+    ):  # one that is not frozen holds NumPy's global state
+        return {key: value for key, value in vars(thing).items() if key in ("name", "a", "b", "xk", "pk")}
     if getattr(thing, "__dict__", None):
         return vars(thing)
     if " at 0x" not in repr(thing):

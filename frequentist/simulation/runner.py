@@ -4,17 +4,20 @@ import importlib.metadata
 import math
 import os
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from frequentist.arguments import check_count, check_fraction, check_seed, suggest_keywords
 from frequentist.errors import ConvergenceWarning, DataError, DataWarning, listing, suggest, warn
-from frequentist.parallel import progress_bar, run_tasks
+from frequentist.parallel import progress_bar
 from frequentist.simulation.checkpoint import Checkpoint
 from frequentist.simulation.fingerprint import describe
+from frequentist.simulation.replay import check_replicates
 from frequentist.simulation.result import Study
-from frequentist.simulation.trial import QUANTITIES, Estimator, Generator, Outcome, Trial
+from frequentist.simulation.trial import QUANTITIES, Estimator, Generator, Outcome, Task, Trial
+from frequentist.simulation.workers import KILLED, run_replicates
 
 Truth = Mapping[str, float] | Callable[[float], Mapping[str, float]]
 
@@ -56,7 +59,8 @@ def study(
             may ask for more `reps`.
         progress: Show a progress bar always, never, or (`None`) on long work in a terminal or notebook.
 
-    An exception in a replicate is recorded and counted as a failure, and the study goes on.
+    An exception in a replicate is recorded and counted as a failure, and the study goes on. So it does if a
+    worker is killed.
     """
     designs = _labelled(generator, "generator")
     named = {str(name): each for name, each in _labelled(estimators, "estimators").items()}
@@ -70,16 +74,21 @@ def study(
 
     store = None if checkpoint is None else Checkpoint(checkpoint)
     seed = check_seed(store.saved.get("seed") if seed is None and store and store.saved else seed)
-    finished = store.resume(_settings(generators, named, seed)) if store else {}
+    run = partial(run_replicates, Trial(generators, named, seed), n_jobs=n_jobs, client=client)
+    finished = {}
+    if store:
+        settings = _settings(generators, named, seed)
+        finished = store.resume(settings)
+        check_replicates(store, settings, finished, run)
 
     tasks = [(label, number) for number in range(reps) for label in generators]
     pending = [task for task in tasks if task not in finished]
-    trial = Trial(generators, named, seed)
     with progress_bar(len(pending), "replicates", progress) as bar:
-        for position, outcomes in run_tasks(trial, pending, n_jobs=n_jobs, client=client, prefer="processes"):
-            finished[pending[position]] = outcomes
-            if store:
-                store.add(pending[position], outcomes)
+        for task, outcomes in run(pending):
+            finished[task] = outcomes
+            # A replicate whose worker was killed may well run another time.
+            if store and not any(outcome.error == KILLED for outcome in outcomes.values()):
+                store.add(task, outcomes)
             bar.update()
 
     rows = _tidy(finished, truths, reps, tau)
@@ -114,7 +123,7 @@ def _settings(generators: Mapping[str, Any], estimators: Mapping[str, Any], seed
 
 
 def _tidy(
-    finished: Mapping[tuple[str, int], Mapping[str, Outcome]],
+    finished: Mapping[Task, Mapping[str, Outcome]],
     truths: Mapping[Any, Truth],
     reps: int,
     default_tau: float | None,

@@ -17,6 +17,7 @@ from frequentist.errors import DataError, listing
 
 Generator = Callable[[np.random.Generator], Any]
 Estimator = Callable[..., Any]
+Task = tuple[str, int]  # a design's label and a replicate's number
 
 QUANTITIES = ("estimate", "std_error", "lower", "upper", "p_value")
 
@@ -38,7 +39,7 @@ class Trial:
         self.seed = seed
         self.seeded = {name for name, estimator in estimators.items() if _takes_seed(estimator)}
 
-    def __call__(self, task: tuple[str, int]) -> dict[str, Outcome]:
+    def __call__(self, task: Task) -> dict[str, Outcome]:
         design, number = task
         rng = np.random.default_rng([zlib.crc32(design.encode()), number, self.seed])
         seed = int(rng.integers(2**31))

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from frequentist.errors import ConvergenceWarning
 from frequentist.simulation import YinCai, study
 
 DESIGN = YinCai(n=20, size=3)
@@ -44,6 +45,27 @@ def client():
 def test_joblib(backend, expected):
     with joblib.parallel_config(backend=backend):
         pd.testing.assert_frame_equal(run(n_jobs=2), expected, check_exact=True)
+
+
+def test_joblib_when_workers_are_killed(tmp_path):
+    """Replicate 3 kills its worker once, and replicate 6 every time."""
+    whole = study(lambda rng: rng.random(), {"e": lambda u: {"u": u}}, reps=12, seed=3).rows
+    once, always = whole["estimate"][[3, 6]]
+    parent, victim = os.getpid(), tmp_path / "victim"
+
+    def mortal(u):
+        if os.getpid() != parent and (u == always or (u == once and not victim.exists())):
+            victim.touch()
+            os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
+        return {"u": u}
+
+    with pytest.warns(ConvergenceWarning, match="failed in 1 replicates.*killed"):
+        folder = tmp_path / "folder"
+        rows = study(
+            lambda rng: rng.random(), {"e": mortal}, reps=12, seed=3, n_jobs=2, checkpoint=folder
+        ).rows
+    assert rows["estimate"].drop(6).tolist() == whole["estimate"].drop(6).tolist()
+    assert len((folder / "replicates.jsonl").read_text().splitlines()) == 11
 
 
 def test_dask(client, expected):

@@ -3,6 +3,7 @@
 import functools
 import json
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -11,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from fixtures.store_checkpoints import PAPERS, resume_papers
 from scipy import stats
 
 import frequentist
@@ -32,6 +34,7 @@ study(lambda rng: rng.random(), estimate, reps=200, seed=5, checkpoint="folder")
 """
 
 SCALE = 2.0
+STORED = Path(__file__).parents[1] / "fixtures" / "stored" / "checkpoints-0.1.0.zip"
 
 
 def draw(rng):
@@ -44,6 +47,14 @@ def report(value):
 
 def scaled(value):
     return {"u": SCALE * value}
+
+
+def normal_draws(rng):
+    return {"y": rng.normal(size=40)}
+
+
+def default_fit(data):
+    return frequentist.Longitudinal("y ~ 1", data).fit(inference=None)
 
 
 def lines(path):
@@ -65,7 +76,7 @@ def test_a_killed_process_resumes_with_nothing_lost_or_repeated(tmp_path):
 
     with start(env={**environment, "PAUSE": "0"}) as process:
         assert process.wait() == 0
-    assert len(lines(tmp_path / "calls")) == begun + 200 - done
+    assert len(lines(tmp_path / "calls")) == begun + 200 - done + 1  # and one as a check
     assert [json.loads(line)["replicate"] for line in lines(saved)] == list(range(200))
     whole = study(lambda rng: rng.random(), {"estimate": report}, reps=200, seed=5)
     pd.testing.assert_frame_equal(pd.read_pickle(tmp_path / "rows"), whole.rows, check_exact=True)
@@ -203,3 +214,81 @@ def test_a_folder_from_another_release_resumes_with_a_warning(tmp_path):
         again = study(draw, report, reps=3, seed=1, checkpoint=tmp_path)
     pd.testing.assert_frame_equal(again.rows, first.rows)
     assert len(lines(tmp_path / "replicates.jsonl")) == 3
+
+
+def test_a_generator_that_uses_scipy_resumes(tmp_path):
+    norm = stats.norm
+    for reps in (30, 40):
+        norm.rvs()  # moves NumPy's global state, as a new process does
+        resumed = study(
+            lambda rng: norm.rvs(random_state=rng), report, reps=reps, seed=1, checkpoint=tmp_path
+        )
+    assert resumed.rows["replicate"].tolist() == list(range(40))
+    assert len(lines(tmp_path / "replicates.jsonl")) == 40
+
+
+@pytest.mark.parametrize("estimator", [report, lambda value: {"large": value > 0.9}])
+def test_a_change_that_no_description_sees_is_refused(tmp_path, estimator):
+    def shifted(rng):
+        return rng.random() + shifted.effect
+
+    shifted.effect = 0
+    study(shifted, estimator, reps=30, seed=1, checkpoint=tmp_path)
+    shifted.effect = 0.2
+    with pytest.raises(DataError, match="no longer gives the numbers stored"):
+        study(shifted, estimator, reps=40, seed=1, checkpoint=tmp_path)
+    shifted.effect = 0
+    restored = study(shifted, estimator, reps=40, seed=1, checkpoint=tmp_path)
+    pd.testing.assert_frame_equal(restored.rows, study(shifted, estimator, reps=40, seed=1).rows)
+
+
+def test_an_edit_that_changes_no_number_resumes(tmp_path):
+    edited = {"e": lambda value: {"u": value + 0}}
+    study(draw, {"e": report}, reps=5, seed=1, checkpoint=tmp_path / "few")
+    study(draw, edited, reps=6, seed=1, checkpoint=tmp_path / "few")  # all five are checked
+    study(draw, {"e": report}, reps=25, seed=1, checkpoint=tmp_path / "many")
+    with pytest.warns(DataWarning, match="The 20 replicates that were run again"):
+        study(draw, edited, reps=30, seed=1, checkpoint=tmp_path / "many")
+    assert len(study(draw, edited, reps=35, seed=1, checkpoint=tmp_path / "many").rows) == 35
+
+
+def test_an_estimator_without_a_seed_resumes_with_a_warning(tmp_path):
+    def noisy(value):
+        return {"u": np.random.default_rng().random()}
+
+    first = study(draw, noisy, reps=3, seed=1, checkpoint=tmp_path)
+    with pytest.warns(DataWarning, match="cannot be checked"):
+        again = study(draw, noisy, reps=4, seed=1, checkpoint=tmp_path)
+    pd.testing.assert_frame_equal(again.rows[:3], first.rows)
+
+
+@pytest.mark.filterwarnings("ignore:.*was started with bqr")
+@pytest.mark.parametrize("paper", PAPERS)
+def test_checkpoints_of_the_first_release_resume(tmp_path, paper):
+    shutil.unpack_archive(STORED, tmp_path)
+    before = lines(tmp_path / paper / "replicates.jsonl")
+    resume_papers(paper, tmp_path, reps=3)
+    after = lines(tmp_path / paper / "replicates.jsonl")
+    assert after[:2] == before
+    assert len(after) == 3
+
+
+def test_an_old_checkpoint_refuses_another_design(tmp_path):
+    shutil.unpack_archive(STORED, tmp_path)
+    with pytest.raises(DataError, match=r"rho was '0\.5' and is now '0\.2'"):
+        resume_papers("yin-cai", tmp_path, reps=3, rho=0.2)
+
+
+def test_estimates_that_a_release_has_changed_are_kept_with_a_warning(tmp_path):
+    study(normal_draws, default_fit, reps=2, seed=1, checkpoint=tmp_path)
+    records = [json.loads(line) for line in lines(tmp_path / "replicates.jsonl")]
+    records[0]["estimators"]["default_fit"]["rows"][0][2] = 7.123456
+    (tmp_path / "replicates.jsonl").write_text("".join(json.dumps(each) + "\n" for each in records))
+    with pytest.raises(DataError, match="no longer gives"):
+        study(normal_draws, default_fit, reps=3, seed=1, checkpoint=tmp_path)
+    settings = json.loads((tmp_path / "settings.json").read_text())
+    del settings["replayed"]
+    (tmp_path / "settings.json").write_text(json.dumps(settings))
+    with pytest.warns(DataWarning, match="mixes old and new"):
+        resumed = study(normal_draws, default_fit, reps=3, seed=1, checkpoint=tmp_path)
+    assert resumed.rows["estimate"][0] == 7.123456
