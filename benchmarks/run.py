@@ -19,6 +19,7 @@ def main() -> None:
     import growth
     import pandas as pd
     import posterior
+    import reading
     import startup
     import versus
 
@@ -32,6 +33,7 @@ def main() -> None:
         "growth": growth.growth,
         "posterior": posterior.compare_samplers,
         "startup": startup.startup,
+        "reading": reading.reading,
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}; by default all")

@@ -1,8 +1,9 @@
 """Tables from users' files: read exactly, or refused with the cause and the remedy.
 
-Text files (`encoding`, `delimited`) and workbooks (`workbook`) become rows of cells. `layout` finds the
-table among those rows, and `columns` types it, with `numerals` for the spelling of numbers. Parquet and
-Stata files declare their own names and types (`typed`).
+Libraries parse the files, and this package looks for what could be read in two ways. Text (`encoding`,
+`delimited`) and workbooks (`workbook`) become columns of cells. `layout` finds the table among them, and
+`columns` types it, with `numerals` for the spelling of numbers. The files of Parquet (`typed`), of Stata,
+SPSS and SAS (`labelled`) and of R (`r_data`) declare their own names and types.
 """
 
 from bqr.reading.safe_csv import to_safe_csv

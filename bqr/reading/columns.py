@@ -1,152 +1,280 @@
 """Columns of cells to a DataFrame of numbers, truth values, dates and text."""
 
-import re
-from collections.abc import Callable
 from datetime import date, time, timedelta
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
 
-from bqr.reading.cells import MISSING
+from bqr.reading.cells import (
+    IDENTIFIER_NAME,
+    MISSING,
+    Cells,
+    Mask,
+    Texts,
+    as_mask,
+    byte_range,
+    is_ascii,
+    matching,
+)
 from bqr.reading.layout import Table
-from bqr.reading.numerals import Readings, decimal_mark, readings
+from bqr.reading.numerals import MARKS, Evidence, Numerals, column_mark, plain, usual_mark
 from frequentist.errors import DataError, DataWarning, listing, warn
 
-# Among numbers, case does not matter. Among words, "Na" and "Nan" are sodium and a name.
-_MISSING_NUMBER = frozenset(marker.lower() for marker in MISSING)
-_SPREADSHEET_ERROR = re.compile(
-    r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!|ERROR!|WERT!|BEZUG!|ZAHL!|VALEUR!|#{3,})|Err:5\d\d"
+_SPREADSHEET_ERROR = (
+    r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|SPILL!|CALC!|ERROR!|WERT!|BEZUG!|ZAHL!|VALEUR!|#{3,})|Err:5\d\d"
 )
-_WHOLE = re.compile(r"[+-]?[0-9]+")
-_IDENTIFIER_NAME = re.compile(r"(?i:(^|[\W_]|pat|subj)(id|subject|patient|cluster)$)|[a-z]I[Dd]$")
-_EXACT_DIGITS = 15
+_EXACT_DIGITS = 15  # that a float always keeps
+_SHOWN_IN_FULL = 1e11  # from here on a spreadsheet rounds a whole number when it writes text
+_FIRST_CELLS = 500  # enough to rule out a quick reading, or to prove a decimal mark, in most columns
 
 
 def build_frame(table: Table, decimal: str | None, *, comma_separated: bool) -> pd.DataFrame:
-    """Type each column, with one decimal mark for the whole table."""
-    if decimal not in (None, ".", ","):
+    """Type each column. The table is emptied on the way, so that its text and its numbers are not both held."""
+    if decimal not in (None, *MARKS):
         raise DataError(f"The option decimal must be '.' or ',', not {decimal!r}.")
-    columns = [_Column(name, cells, table.row_numbers) for name, cells in table.columns.items()]
-    numerals = {column.name: column.numerals for column in columns if column.mostly_numbers}
-    decimal = decimal or decimal_mark(numerals, comma_separated=comma_separated)
-    frame = pd.DataFrame({column.name: column.typed(decimal) for column in columns})
-    _check_last_row(frame, table.row_numbers[-1])
-    return frame
+    names = list(table.columns)
+    typed: dict[str, pd.Series] = {}
+    evidence: dict[str, Evidence] = {}
+    examined = []
+    for name in names:
+        cells = table.columns.pop(name)
+        if quick := _quick_numbers(name, cells, decimal):
+            typed[name] = pd.Series(quick.values, copy=False)
+            evidence[name] = quick.evidence
+        else:
+            # A model can do without a spoilt column only if a response and a covariate are left.
+            column = _Column(name, cells, table.row_numbers, dispensable=len(names) > 2)
+            examined.append(column)
+            if column.mostly_numbers:
+                evidence[name] = column.numerals.evidence()
+    usual = usual_mark(evidence, comma_separated=comma_separated)
+    for column in examined:
+        typed[column.name] = column.typed(decimal, usual)
+    return pd.DataFrame({name: typed[name] for name in names}, copy=False)
+
+
+class _Quick(NamedTuple):
+    values: NDArray[Any]
+    evidence: Evidence
+
+
+def _quick_numbers(name: str, cells: Cells, decimal: str | None) -> _Quick | None:
+    """The column as numbers, if Arrow can convert it as it stands and nothing in it is in doubt."""
+    text = _without_missing(cells.text)
+    first = text[:_FIRST_CELLS].drop_null()
+    numerals = Numerals(first)
+    if not numerals.either.all():
+        return None
+    if matching(first, "-?[0-9]+").all() and (integers := _quick_integers(text)):
+        return integers
+    typed_in = cells.stored is None or any(isinstance(cell, str) and cell for cell in cells.stored)
+    proofs = numerals.evidence().proofs if cells.stored is None else {}
+    mark = decimal or next(iter(proofs), None)
+    if cells.stored is not None and not typed_in:
+        mark = "."
+    if mark == "," and (cells.stored is not None or _any(pc.match_substring(text, "."))):
+        return None
+    try:
+        numbers = pc.cast(pc.replace_substring(text, ",", ".") if mark == "," else text, pa.float64())
+    except pa.ArrowInvalid:
+        return None
+    values = _as_numpy(numbers)
+    if mark is None or IDENTIFIER_NAME.search(name) or not np.any(np.floor(values) < values):
+        return None
+    return _Quick(values, Evidence(proofs))
+
+
+def _quick_integers(text: Texts) -> _Quick | None:
+    """Whole numbers, if each is spelt as its value would be: not 007, 1.000, 1e+05 or twenty digits."""
+    lengths = pc.binary_length(text)
+    if (pc.max(lengths).as_py() or 0) > _EXACT_DIGITS:
+        return None
+    try:
+        integers = pc.cast(text, pa.int64())
+    except pa.ArrowInvalid:
+        return None
+    padded = pc.and_(pc.starts_with(text, "0"), pc.greater(lengths, 1))
+    if _any(padded) or (byte_range(text)[0] < ord("0") and _any(pc.starts_with(text, "-0"))):
+        return None
+    return _Quick(_as_numpy(integers), Evidence({}))
+
+
+def _without_missing(text: Texts) -> Texts:
+    if byte_range(text)[1] < ord("A"):  # the other markers have letters
+        missing = pc.or_(pc.equal(text, ""), pc.equal(text, "."))
+    else:
+        missing = pc.is_in(text, pa.array(sorted(MISSING)))
+    return pc.if_else(missing, pa.scalar(None, pa.string()), text) if _any(missing) else text
+
+
+def _as_numpy(numbers: Any) -> NDArray[Any]:
+    """An array that the user may write to, with NaN for a missing number."""
+    return np.require(numbers.to_numpy(zero_copy_only=False), requirements="W")
+
+
+def _any(truths: Any) -> bool:
+    return bool(pc.any(truths).as_py())
 
 
 class _Column:
-    """A column's cells, with each distinct one examined once."""
+    """A column that needs a closer look. Each distinct cell is examined once."""
 
-    def __init__(self, name: str, cells: tuple[Any, ...], row_numbers: list[int]) -> None:
-        self.name, self.cells, self.row_numbers = name, cells, row_numbers
-        self.distinct = [cell for cell in dict.fromkeys(cells) if cell not in MISSING]
-        self.numerals: dict[str, Readings] = {}
-        self.stored_numbers = [cell for cell in self.distinct if isinstance(cell, int | float)]
-        words = 0
-        for cell in self.distinct:
-            if not isinstance(cell, str):
-                continue
-            if reading := readings(cell):
-                self.numerals[cell] = reading
-            elif _SPREADSHEET_ERROR.fullmatch(cell):
-                raise DataError(
-                    f"Column {name!r} has the spreadsheet error {self._locate(cell)}. Mend the formula, or "
-                    "empty the cell if its value is missing."
-                )
-            elif cell.lower() not in _MISSING_NUMBER:
-                words += 1
-        self.mostly_numbers = len(self.numerals) + len(self.stored_numbers) >= max(words, 1)
+    def __init__(self, name: str, cells: Cells, row_numbers: NDArray[Any], *, dispensable: bool) -> None:
+        self.name = name
+        self.row_numbers = row_numbers
+        self.dispensable = dispensable
+        self.codes, self.distinct, self.stored = _distinct_cells(cells)
+        self.is_stored_number = self._stored_as(int | float)
+        self.is_date = self._stored_as(date | time | timedelta)
+        # A number that a workbook stores has no decimal mark to prove or to doubt.
+        self.numerals = Numerals(pc.if_else(pa.array(self.is_stored_number), "0", self.distinct))
+        # Among numbers, case does not matter. Among words, "Na" and "Nan" are sodium and a name.
+        markers = pa.array([marker.lower() for marker in MISSING])
+        self.is_missing_number = as_mask(pc.is_in(pc.utf8_lower(self.distinct), markers))
+        self.is_error = matching(self.distinct, _SPREADSHEET_ERROR)
 
-    def typed(self, decimal: str) -> pd.Series:
-        if dates := [cell for cell in self.distinct if isinstance(cell, date | time | timedelta)]:
-            if self.mostly_numbers:
-                raise DataError(
-                    f"Column {self.name!r} mixes numbers with dates, such as {self._locate(dates[0])}. "
-                    "Spreadsheets turn entries like 1.5 into dates. Retype the cells in one format."
-                )
-            if len(dates) == len(self.distinct):
-                return self._series({cell: cell for cell in dates})
-        if self.mostly_numbers:
-            return self._numbers(decimal)
-        texts = {cell: str(cell) for cell in self.distinct}
-        if texts and all(text.lower() in ("true", "false") for text in texts.values()):
-            truths = self._series({cell: text.lower() == "true" for cell, text in texts.items()})
+    @cached_property
+    def mostly_numbers(self) -> bool:
+        words = ~(self.numerals.either | self.is_missing_number | self.is_date | self.is_error)
+        return bool(self.numerals.either.sum() >= max(int(words.sum()), 1))
+
+    def typed(self, decimal: str | None, usual_mark: str | None) -> pd.Series:
+        if self.is_error.any():
+            self._spoilt(
+                f"has the spreadsheet error {self._locate(self.is_error.argmax())}. Mend the formula, or "
+                "empty the cell if its value was never measured."
+            )
+        elif self.mostly_numbers and self.is_date.any():
+            self._spoilt(
+                f"mixes numbers with dates, such as {self._locate(self.is_date.argmax())}. Spreadsheets turn "
+                "entries like 1.5 into dates. Retype the cells in one format."
+            )
+        elif self.mostly_numbers:
+            return self._numbers(decimal or column_mark(self.name, self.numerals, usual_mark))
+        elif self.is_date.any() and self.is_date.all():
+            return self._series(pd.Series(self.stored))
+        else:
+            return self._words()
+        return self._series(self.distinct)
+
+    def _spoilt(self, fault: str) -> None:
+        """Leave a column of numbers as text, which a model refuses. Among labels, the fault would be a level."""
+        if not (self.mostly_numbers and self.dispensable):
+            raise DataError(f"Column {self.name!r} {fault}")
+        warn(f"Column {self.name!r} was read as text, since it {fault}", DataWarning)
+
+    def _words(self) -> pd.Series:
+        lower = pc.utf8_lower(self.distinct)
+        if len(lower) and as_mask(pc.is_in(lower, pa.array(["true", "false"]))).all():
+            truths = self._series(pc.equal(lower, "true"))
             return truths.astype("boolean") if truths.hasnans else truths
-        self._warn_of_twins(texts, lambda text: normalize("NFKC", text).casefold().rstrip("."))
-        return self._series(texts)
+        if not is_ascii(lower):
+            lower = pa.array([normalize("NFKC", text).casefold() for text in lower.to_pylist()])
+        self._warn_of_twins(self.distinct, pc.utf8_rtrim(lower, "."))
+        return self._series(self.distinct)
 
-    def _numbers(self, decimal: str) -> pd.Series:
+    def _numbers(self, mark: str) -> pd.Series:
         """Numbers if that loses nothing. Otherwise text, in which numbers have decimal points."""
-        plain: dict[Any, str] = {cell: repr(cell) for cell in self.stored_numbers}
-        plain |= {cell: text for cell, reading in self.numerals.items() if (text := reading.under(decimal))}
-        strays = [cell for cell in self.distinct if cell not in plain and cell.lower() not in _MISSING_NUMBER]
-        if strays:
+        written = self.numerals.under[mark] & ~self.is_stored_number
+        texts = pc.if_else(pa.array(written), plain(self.numerals.texts, mark), self.distinct)
+        texts = pc.if_else(pa.array(self.is_missing_number), pa.scalar(None, pa.string()), texts)
+        strays = np.flatnonzero(~(self.numerals.under[mark] | self.is_missing_number))
+        if len(strays):
             warn(
                 f"Column {self.name!r} was read as text because of {listing(map(self._locate, strays), 3)}. "
-                "If it should hold numbers, correct those cells, or empty them if they are missing.",
+                "If it should hold numbers, correct those cells. Empty a cell only if it was never measured: "
+                "a value below a detection limit stays, for DetectionLimit to read.",
                 DataWarning,
             )
-            return self._series(plain | {cell: cell for cell in strays})
-        if any(text[0] in "<>≤≥" for text in plain.values()):
-            return self._series(plain)
-        whole = all(map(_WHOLE.fullmatch, plain.values()))
-        if self._are_codes(plain, whole=whole):
-            return self._series(plain)
-        parse = int if whole else float
-        return self._series({cell: parse(text) for cell, text in plain.items()})
+            return self._series(texts)
+        if matching(texts, "[<>≤≥].*").any():
+            return self._series(texts)
+        numbers = pc.cast(pc.utf8_ltrim(texts, "+"), pa.float64())
+        whole = matching(texts, r"[+-]?[0-9]+") | self.is_missing_number
+        if IDENTIFIER_NAME.search(self.name):
+            whole |= self._exact_powers(texts, numbers)
+        if self._are_codes(texts, numbers, whole=bool(whole.all())):
+            return self._series(texts)
+        return self._series(pc.cast(numbers, pa.int64()) if whole.all() else numbers)
 
-    def _are_codes(self, plain: dict[Any, str], *, whole: bool) -> bool:
+    def _exact_powers(self, texts: Texts, numbers: Any) -> Mask:
+        """The identifiers that are whole though written like 1e+05. Others with an exponent get a warning."""
+        size = np.abs(numbers.fill_null(0).to_numpy())
+        length = pc.binary_length(texts).fill_null(0).to_numpy()
+        # R writes an exponent, in lower case, only where that is shorter than all the digits.
+        shorter = np.log10(np.maximum(size, 1)) >= length
+        exact = matching(texts, r".*e\+.*") & shorter & (size < _SHOWN_IN_FULL)
+        rounded = matching(texts, r".*[eE]\+.*") & ~exact
+        rounded |= self.is_stored_number & (size >= 10**_EXACT_DIGITS)
+        if rounded.any():
+            warn(
+                f"Column {self.name!r} has {self._locate(rounded.argmax())}. If that is an identifier, it "
+                "was rounded, and different ones may now be equal. Export the column again as text.",
+                DataWarning,
+            )
+        return exact
+
+    def _are_codes(self, texts: Texts, numbers: Any, *, whole: bool) -> bool:
         """Whether these are identifiers that numbers would garble or merge: 007, 20 digits, 1.1 and 1.10."""
-        identifier = bool(_IDENTIFIER_NAME.search(self.name))
-        for cell, text in plain.items() if identifier else ():
-            if "e+" in text.lower() or (not isinstance(cell, str) and abs(cell) >= 10**_EXACT_DIGITS):
-                warn(
-                    f"Column {self.name!r} has {self._locate(cell)}. If that is an identifier, it was "
-                    "rounded, and different ones may now be equal. Export the column again as text.",
-                    DataWarning,
-                )
-                break
-        digits = [text.lstrip("+-") for text in plain.values()] if whole else []
-        padded = any(len(text) > 1 and text[0] == "0" for text in digits)
-        if any(len(text) > _EXACT_DIGITS for text in digits):
+        if whole and matching(texts, rf"[+-]?[0-9]{{{_EXACT_DIGITS + 1},}}").any():
             return True
-        if padded or identifier:
-            return self._warn_of_twins(plain, float) or padded
+        padded = whole and bool(matching(texts, r"[+-]?0[0-9]+").any())
+        if padded or IDENTIFIER_NAME.search(self.name):
+            return self._warn_of_twins(texts, numbers) or padded
         return False
 
-    def _warn_of_twins(self, texts: dict[Any, str], meaning: Callable[[str], object]) -> bool:
-        """Warn if two different texts may mean the same, and say whether any do."""
-        first_with: dict[object, Any] = {}
-        for cell, text in texts.items():
-            first = first_with.setdefault(meaning(text), cell)
-            if texts[first] != text:
-                warn(
-                    f"Column {self.name!r} has both {self._locate(first)} and {self._locate(cell)}, which "
-                    "were kept as different texts. If they mean the same, spell them alike.",
-                    DataWarning,
-                )
-                return True
-        return False
+    def _warn_of_twins(self, texts: Texts, meanings: Any) -> bool:
+        """Warn if two different texts have one meaning, and say whether any do."""
+        if len(pc.unique(meanings)) == len(meanings):
+            return False
+        first_with = pc.index_in(meanings, meanings)
+        twins = as_mask(pc.not_equal(texts, texts.take(first_with)))
+        if twins.any():
+            second = int(twins.argmax())
+            warn(
+                f"Column {self.name!r} has both {self._locate(first_with[second].as_py())} and "
+                f"{self._locate(second)}, which were kept as different texts. If they mean the same, spell "
+                "them alike.",
+                DataWarning,
+            )
+        return bool(twins.any())
 
-    def _series(self, values: dict[Any, Any]) -> pd.Series:
-        return pd.Series([values.get(cell, np.nan) for cell in self.cells])
+    def _stored_as(self, kind: Any) -> Mask:
+        if not self.stored:
+            return np.zeros(len(self.distinct), dtype=bool)
+        return np.array([isinstance(cell, kind) for cell in self.stored], dtype=bool)
+
+    def _series(self, values: Any) -> pd.Series:
+        """The column, from a value for each distinct cell."""
+        if not len(values):
+            return pd.Series(np.full(len(self.codes), np.nan))
+        if not isinstance(values, pd.Series):
+            values = values.to_pandas()
+        values = values.where(values.notna(), np.nan)
+        return pd.Series(values.array.take(self.codes, allow_fill=True), copy=False)
 
     def _locate(self, cell: Any) -> str:
-        return f"{str(cell)!r} in row {self.row_numbers[self.cells.index(cell)]}"
-
-
-def _check_last_row(frame: pd.DataFrame, row_number: int) -> None:
-    """Refuse a row of totals whose label is absent or unknown, by its arithmetic."""
-    numbers = frame.select_dtypes("number")
-    last = numbers.iloc[-1].dropna()
-    above = numbers.iloc[:-1][last.index]
-    # Fewer terms, or terms of both signs, add up to the last row by chance or by centring.
-    telling = ((above > 0).sum() >= 5) & ~(above < 0).any()
-    totals = last.index[telling & np.isfinite(last) & np.isclose(above.sum(), last, rtol=1e-9, atol=0)]
-    if len(totals) >= 2 or (len(totals) == 1 and frame.iloc[-1].hasnans):
-        raise DataError(
-            f"Row {row_number} holds the totals of {listing(map(repr, totals))}. Delete it, or move it up if "
-            "it is data."
+        """A distinct cell's text, and the first row that has it."""
+        return (
+            f"{self.distinct[int(cell)].as_py()!r} in row {self.row_numbers[np.argmax(self.codes == cell)]}"
         )
+
+
+def _distinct_cells(cells: Cells) -> tuple[NDArray[Any], Texts, list[Any]]:
+    """Each row's place among the distinct cells (-1 if missing), their text, and a workbook's own values."""
+    text = _without_missing(cells.text)
+    if isinstance(text, pa.ChunkedArray):
+        text = text.combine_chunks()
+    if cells.stored is None:
+        encoded = text.dictionary_encode()
+        return encoded.indices.fill_null(-1).to_numpy(), encoded.dictionary, []
+    # By value and not by text, since the number 1.234 and the text "1.234" may differ.
+    codes, stored = pd.factorize(np.where(as_mask(text.is_null()), np.nan, cells.stored))
+    found, first_rows = np.unique(codes, return_index=True)
+    return codes, text.take(first_rows[found >= 0]), list(stored)

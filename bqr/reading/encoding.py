@@ -2,6 +2,10 @@
 
 import codecs
 import re
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
 
 from frequentist.errors import DataError, DataWarning, listing, warn
 
@@ -20,6 +24,26 @@ _NOT_WESTERN = re.compile(
     r"[^\x00-\x7fÀ-ÖØ-öø-ÿŒœŠšŽž\xa0¡£§©«®°±²³´µ·ºª»¼½¾¿×€–—‘’‚“”„…‰™•]"
     r"|[£³¼½¾][a-zà-ÿ]|[À-ÿ]{4}|(?<![A-Za-zÀ-ÿ])[À-ÿ]{2,}(?![A-Za-zÀ-ÿ])|[¡-¿][À-ÿ]{2}|[‚„…‰][À-ÿ]{2}"
 )
+# What the accented letters of DOS turn into under cp1252: K”ln, Malm”, Orl‚ans, M„dchen.
+_FROM_DOS = re.compile(r"[A-Za-z][‚„”‡ˆ‰‹™•][a-z]|[a-z][‚„]|^[^“„”\n]*[a-z]”", re.MULTILINE)
+
+
+def to_utf8(content: bytes, encoding: str | None) -> bytes:
+    """A file's text in UTF-8 with no byte-order mark. A file that is so already is not copied."""
+    if encoding is None and not _unmarked_utf16(content):
+        try:
+            as_one_text(pa.py_buffer(content), pa.large_string()).validate(full=True)
+        except pa.ArrowInvalid:
+            pass
+        else:
+            return content.removeprefix(codecs.BOM_UTF8)
+    return decode(content, encoding).encode("utf-8", "replace")
+
+
+def as_one_text(content: pa.Buffer, kind: Any = None) -> Any:
+    """An Arrow array whose one element is these bytes, which are not copied."""
+    ends = pa.py_buffer(np.array([0, content.size], dtype=np.int64))
+    return pa.Array.from_buffers(kind or pa.large_binary(), 1, [None, ends, content])
 
 
 def decode(content: bytes, encoding: str | None) -> str:
@@ -45,7 +69,7 @@ def detect_encoding(content: bytes) -> str:
     else:
         return "utf-8"
     if re.search(rb"[\x01-\x08]", content):
-        raise DataError("It is not text, xlsx, Parquet or Stata. Save the table in one of these formats.")
+        raise DataError("It is not text, nor in another format that is known here. Save the table as CSV.")
     cells = list(dict.fromkeys(_FOREIGN_CELL.findall(content)))[:1000]
     sample = b"\n".join(cells)
     as_utf8 = sample.decode("utf-8", "replace")
@@ -54,7 +78,11 @@ def detect_encoding(content: bytes) -> str:
             f"Line {line} is not UTF-8, though other text in the file seems to be. Retype that line, or give "
             "the whole file's code page, such as encoding='cp1252'."
         )
-    if not _NOT_WESTERN.search(sample.decode("cp1252", "replace")):
+    western = sample.decode("cp1252", "replace")
+    if _FROM_DOS.search(western) and all(sign.isascii() or sign.isalpha() for sign in sample.decode("cp850")):
+        _warn_of_guess("cp850", cells[0])
+        return "cp850"
+    if not _NOT_WESTERN.search(western):
         # Central European, Turkish and Baltic text can pass for Western where their letters differ.
         for cell in cells:
             if len({cell.decode(page, "replace") for page in ("cp1250", "cp1252", "cp1254", "cp1257")}) > 1:
@@ -83,7 +111,8 @@ def _likeliest_code_page(cells: list[bytes]) -> str:
     if len(sample) >= 100 and coherence[0] - coherence[1] >= 0.2:
         _warn_of_guess(matches[0].encoding, cells[0])
         return matches[0].encoding
-    pages = [match.encoding for match in matches] or ["cp1252", "cp1250", "cp1251"]
+    pages = [match.encoding for match in matches][:7] or ["cp1252", "cp1250", "cp1251"]
+    pages.append("cp850")
     readings = (f"encoding={page!r} gives {cells[0].decode(page, 'replace')[:30]!r}" for page in pages)
     raise DataError(
         "It is not UTF-8, and its text does not show which code page it is in. Save it as UTF-8, or give "

@@ -1,59 +1,82 @@
 """Where the table lies among the rows: its header, its columns, and rows that are not data."""
 
-import re
 from collections import Counter
+from collections.abc import Sequence
 from numbers import Integral
 from typing import Any, NamedTuple
 
-from bqr.reading.cells import MISSING, Row, filled, preview
+import numpy as np
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from bqr.reading.cells import MISSING, Cells, Mask, Row, as_mask, filled, preview
 from bqr.reading.numerals import is_numeral
+from bqr.reading.summaries import refuse_labelled_summary
 from frequentist.errors import DataError, DataWarning, listing, warn
 
 SAMPLE_ROWS = 200
-
-_SUMMARY = re.compile(
-    r"(grand |sub-?)?totals?|sum|mean|average|median|std\.? ?dev\.?|summe|gesamt|mittelwert|moyenne|somme"
-    r"|totale|totaal|итого|合计|合計",
-    re.IGNORECASE,
-)
 
 
 class Table(NamedTuple):
     """The cells of each column by name, and the number that each row has in the file."""
 
-    columns: dict[str, tuple[Any, ...]]
-    row_numbers: list[int]
+    columns: dict[str, Cells]
+    row_numbers: NDArray[np.int64]
 
 
-def find_table(rows: list[Row], header_row: int | None) -> Table:
-    """The table under the header, without titles and without columns that have neither name nor cells."""
-    if not rows:
+def lines_above(header_row: int | None) -> int:
+    """How many rows to pass over unread."""
+    if header_row is None:
+        return 0
+    if not isinstance(header_row, Integral) or header_row < 1:
+        raise DataError(f"The option header_row counts rows from 1, so it cannot be {header_row!r}.")
+    return int(header_row) - 1
+
+
+def find_header(sample: list[Row], header_row: int | None) -> tuple[Row, list[Row]]:
+    """The header among the first rows that are not empty, and those of them that lie under it."""
+    if not sample:
         raise DataError("It has no rows of data.")
-    start = _find_header(rows) if header_row is None else _given_header(rows, header_row)
-    header, body = rows[start], rows[start + 1 :]
-    if not body:
-        raise DataError(f"It has no rows of data under the header, row {preview(header)}.")
-    _check_widths(header, body)
-    _check_body(header, body)
-    names, columns = [], []
-    cells_by_column = zip(*(row.cells for row in body), strict=True)
-    for position, (title, cells) in enumerate(zip(header.cells, cells_by_column, strict=False), 1):
-        name = " ".join(str(title).split())
-        if not name and cells.count("") == len(cells):
-            continue
-        if not name:
-            name = f"column_{position}"
+    if header_row is not None and sample[0].number != header_row:
+        raise DataError(f"Row {header_row}, given as header_row, is empty. Rows count from 1.")
+    start = _likely_header(sample) if header_row is None else 0
+    if start + 1 == len(sample):
+        raise DataError(f"It has no rows of data under the header, row {preview(sample[start])}.")
+    return sample[start], sample[start + 1 :]
+
+
+def make_table(header: Row, body: list[Cells], row_numbers: NDArray[np.int64]) -> Table:
+    """The table under the header, without empty rows and without columns that have neither name nor cells."""
+    empty = _rows_equal_to([""] * len(body), body)
+    if empty.any():
+        body = [cells.keep(~empty) for cells in body]
+        row_numbers = row_numbers[~empty]
+    repeats = _rows_equal_to([str(title) for title in header.cells], body)
+    if repeats.any():
+        raise DataError(
+            f"Row {row_numbers[repeats][0]} repeats the header, as when tables are pasted together. Delete "
+            "that row."
+        )
+    refuse_labelled_summary(body, row_numbers)
+    names: dict[int, str] = {}
+    for position, (title, cells) in enumerate(zip(header.cells, body, strict=False), 1):
+        if name := " ".join(str(title).split()):
+            names[position] = name
+        elif not is_empty(cells):
+            names[position] = f"column_{position}"
             # R and pandas write their row names as a first column with no name.
             if position > 1:
                 warn(
                     f"Column {position} has cells but no name in row {header.number}. It was named "
-                    f"{name!r}. Check that no cells have slipped sideways.",
+                    f"{names[position]!r}. Check that no cells have slipped sideways.",
                     DataWarning,
                 )
-        names.append(name)
-        columns.append(cells)
-    check_names(names)
-    return Table(dict(zip(names, columns, strict=True)), [row.number for row in body])
+    names = _tell_apart(names)
+    return Table({name: body[position - 1] for position, name in names.items()}, row_numbers)
+
+
+def is_empty(cells: Cells) -> bool:
+    return not pc.any(pc.not_equal(cells.text, "")).as_py()
 
 
 def check_names(names: list[str]) -> None:
@@ -64,25 +87,43 @@ def check_names(names: list[str]) -> None:
         )
 
 
-def _given_header(rows: list[Row], header_row: int) -> int:
-    if not isinstance(header_row, Integral) or header_row < 1:
-        raise DataError(f"The option header_row counts rows from 1, so it cannot be {header_row!r}.")
-    for position, row in enumerate(rows):
-        if row.number == header_row:
-            return position
-    raise DataError(f"Row {header_row}, given as header_row, is empty or past the end. Rows count from 1.")
+def _tell_apart(names: dict[int, str]) -> dict[int, str]:
+    """Add its position to a name that a form repeats, such as REDCap's "Complete?".
+
+    None of the columns keeps the bare name. A repeated name that a formula could use as it stands is more
+    likely a slip, and is refused.
+    """
+    counts = Counter(names.values())
+    renamed = {
+        position: f"{name}_{position}"
+        for position, name in names.items()
+        if counts[name] > 1 and not name.isidentifier()
+    }
+    check_names(list((names | renamed).values()))
+    if renamed:
+        warn(
+            f"Columns that share a name were told apart by their position: {listing(map(repr, renamed.values()))}.",
+            DataWarning,
+        )
+    return names | renamed
 
 
-def _find_header(rows: list[Row]) -> int:
+def _rows_equal_to(texts: Sequence[str], body: list[Cells]) -> Mask:
+    equal = np.ones(len(body[0].text), dtype=bool)
+    for text, cells in zip(texts, body, strict=False):
+        equal &= as_mask(pc.equal(cells.text, text))
+        if not equal.any():
+            break
+    return equal
+
+
+def _likely_header(sample: list[Row]) -> int:
     """The first row that spans most of the table and is no comment. It must not look like data."""
-    sample = rows[:SAMPLE_ROWS]
     width = max(map(filled, sample))
     start = next(position for position, row in enumerate(sample) if 2 * filled(row) > width)
-    while str(rows[start].cells[0]).startswith("#") and start + 1 < len(rows):
-        if _has_numeral(rows[start + 1]):
-            break
+    while _is_comment(sample[start], sample[start + 1 :]):
         start += 1
-    header = rows[start]
+    header = sample[start]
     if _has_numeral(header):
         raise DataError(
             f"Row {preview(header)} stands where the column names should, but holds numbers. Add a row of "
@@ -99,6 +140,28 @@ def _find_header(rows: list[Row]) -> int:
     return start
 
 
+def _is_comment(row: Row, below: list[Row]) -> bool:
+    """Whether a row that starts with # stands above the header, and is not the header itself."""
+    if not str(row.cells[0]).startswith("#") or not below:
+        return False
+    following = below[0]
+    if str(following.cells[0]).startswith("# "):
+        return True
+    if _has_numeral(following):
+        return False
+    if len(following.cells) != len(row.cells) or _heads_numbers(following, below[1:]):
+        return True
+    return not _looks_like_data(following, below[1:]) and row.cells[0].startswith(("# ", "##"))
+
+
+def _looks_like_data(row: Row, below: list[Row]) -> bool:
+    """Whether a row of words has a missing value, or a cell that comes again in its column."""
+    recurs = any(
+        mine == theirs for other in below for mine, theirs in zip(row.cells, other.cells, strict=False)
+    )
+    return recurs or any(cell in MISSING for cell in row.cells)
+
+
 def _has_numeral(row: Row) -> bool:
     return any(map(is_numeral, row.cells))
 
@@ -106,42 +169,7 @@ def _has_numeral(row: Row) -> bool:
 def _heads_numbers(row: Row, below: list[Row]) -> bool:
     """Whether `row` has text in a column where all the rows below have numbers or nothing."""
     for position, cell in enumerate(row.cells):
-        under = {each for other in below for each in other.cells[position : position + 1]} - MISSING
+        under: set[Any] = {each for other in below for each in other.cells[position : position + 1]} - MISSING
         if cell not in MISSING and under and all(map(is_numeral, under)):
             return True
     return False
-
-
-def _check_widths(header: Row, body: list[Row]) -> None:
-    """Refuse ragged rows: one delimiter too many or too few moves cells into the wrong columns.
-
-    Only empty cells at the end of the header, or at the end of all other rows alike, are harmless.
-    """
-    named = len(header.cells)
-    usual = Counter(len(row.cells) for row in body).most_common(1)[0][0]
-    if any(header.cells[usual:]) or any(any(row.cells[named:]) for row in body):
-        usual = named
-    if ragged := [row for row in body if len(row.cells) != usual]:
-        raise DataError(
-            f"Row {preview(ragged[0])} has {len(ragged[0].cells)} cells where {usual} are expected (rows at "
-            f"fault: {listing(row.number for row in ragged)}). Quote any cell that holds the delimiter, give "
-            "every column a name and every row all its cells, and delete notes under the table. If the "
-            f"header is not row {preview(header)}, give header_row or delimiter."
-        )
-
-
-def _check_body(header: Row, body: list[Row]) -> None:
-    """Refuse a second header, and labelled totals, which would count as one more patient."""
-    for row in body:
-        if row.cells == header.cells:
-            raise DataError(
-                f"Row {row.number} repeats the header, as when tables are pasted together. Delete that row."
-            )
-    for row in body[-5:]:
-        position, label = next((at, cell) for at, cell in enumerate(row.cells) if cell != "")
-        # A label that other rows share is a category, such as a total gastrectomy.
-        if _SUMMARY.fullmatch(str(label).rstrip(": ")) and sum(r.cells[position] == label for r in body) == 1:
-            raise DataError(
-                f"Row {preview(row)} looks like a summary of the rows above. Delete it, or change its label "
-                "if it is data."
-            )

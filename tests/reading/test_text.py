@@ -82,7 +82,14 @@ def test_values(read, cells, options, values):
         ("a;y\n1;1.234\n2;12\n", {}, "'1.234' may be"),
         ("a;y\n1,5;1.234\n2;12\n", {}, "'1.234' may be"),
         ("a;y\n1;<1,000\n2;12\n", {}, "'<1,000' may be"),
-        ("a;y\n1.5;2,5\n", {}, "mixes decimal points"),
+        ("a;y\n1;2.5\n2;2,5\n", {}, "'y' mixes decimal points"),
+        ("a;b;y\n1.5;2,5;1,234\n", {}, "'1,234' may be"),
+        ("id,y\n1,2,5\n2,3,5\n", {}, "has 3 cells where 2"),
+        (
+            "id,y\n" + "".join(f"{k},{k * k}\n" for k in range(1, 7)) + "\n,15.17\n",
+            {},
+            "Row 9 holds the means",
+        ),
         ("a,y\n1,2\n3,4,5\n6,7\n", {}, "Row 3 .* has 3 cells where 2"),
         ("a,y,z\n1,2,3\n4,5\n6,7,8\n", {}, "Row 3 .* has 2 cells where 3"),
         ("a,y,z\n1,2,3\n4,5,5,\n6,7,8\n", {}, "Row 3 .* has 4 cells where 3"),
@@ -133,6 +140,11 @@ def test_refused(read, content, options, message):
         ("a;y\n1,5;1\nca. 3;2\n", "'ca. 3' in row 3", ["1.5", "ca. 3"]),
         ("a,y,\n1,2,\n3,4,5\n", "Column 3 has cells but no name", [1, 3]),
         ('a,y\n1,"\n2,z"\n3,x\n', "Lines 2 to 3 were read as one row", [1, 3]),
+        ("a,y\nKöln,1\nMalmö,2\n".encode("cp850"), "cp850, which gives 'Köln'", ["Köln", "Malmö"]),
+        ("id,y\n1.23457e+08,1\n5,2\n", "rounded", [123457000, 5]),
+        ("Done?,y,Done?\nyes,1,no\n", r"'Done\?_1', 'Done\?_3'", ["yes"]),
+        ("a\ty\n1\t7\t8\n2\t9\t3\n", "as R's row names do", [1, 2]),
+        ("a\ty\n1\t7\t\n2\t9\t\n", "If those are R's row names", [1, 2]),
         ("a,y\nGenève,1\n".encode("cp1252"), "cp1252, which gives 'Genève'", ["Genève"]),
     ],
 )
@@ -162,6 +174,12 @@ def test_code_page_is_found_from_enough_words(read):
         ('"Draft\nid,0,6\n1,2,3\n', {"header_row": 2}, {"id": [1], "0": [2], "6": [3]}),
         ("a,y\n1.234,2\n", {}, {"a": [1.234], "y": [2]}),
         ("y\n1.5\n2\n", {}, {"y": [1.5, 2]}),
+        ("a;y\n1.5;2,5\n", {}, {"a": [1.5], "y": [2.5]}),
+        ("#id,arm\nP1,x\nP2,x\n", {}, {"#id": ["P1", "P2"], "arm": ["x", "x"]}),
+        ("#made,today\na,y\n1,2\n", {}, {"a": [1], "y": [2]}),
+        ("id,y\n99999,1\n1e+05,2\n", {}, {"id": [99999, 100000], "y": [1, 2]}),
+        ("a,y\n0x10,-007\n", {}, {"a": ["0x10"], "y": ["-007"]}),
+        ('"a" "y"\n"b c" 2\n', {}, {"a": ["b c"], "y": [2]}),
         ("#,y\n1,2\n", {}, {"#": [1], "y": [2]}),
         ('"","a","y"\n"1",2,3\n', {}, {"column_1": [1], "a": [2], "y": [3]}),
         ("cut,y\ntotal,1\ntotal,2\n", {}, {"cut": ["total", "total"], "y": [1, 2]}),
@@ -169,6 +187,55 @@ def test_code_page_is_found_from_enough_words(read):
 )
 def test_settled(read, content, options, columns):
     assert read(content, **options).to_dict("list") == columns
+
+
+def test_a_header_that_starts_with_a_hash_keeps_its_first_row(read):
+    assert read("#id,arm,time\nP1,x,NA\nP2,y,5\nP3,z,7\n")["#id"].tolist() == ["P1", "P2", "P3"]
+
+
+@pytest.mark.parametrize(
+    ("last", "value"),
+    [("007", "007"), ("2.5", 2.5), ("<50", "<50"), (" 12\xa0", 12), ("2,5", 2.5), ("+3", 3)],
+)
+def test_a_cell_far_down_counts_as_one_at_the_top(read, last, value):
+    table = read("a;y\n" + "".join(f"1;{k + 100}\n" for k in range(2000)) + f"1;{last}\n")
+    assert table.y.iloc[-1] == value
+    assert type(table.y.iloc[0]) is type(table.y.iloc[-1])
+
+
+def test_rows_keep_the_numbers_of_their_lines(read):
+    with pytest.warns(DataWarning, match="'x' in row 604"):
+        read("Title\r\na,y\r\n" + "1,2\r\n\r\n" * 300 + ",\r\n3,x\r\n")
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_both_parsers_read_what_pandas_wrote(read, seed):
+    rng = np.random.default_rng(seed)
+    words = ["a b", 'say "no"', "x,y", "x;y", "é", "it's", None]
+    table = pd.DataFrame(
+        {
+            "n": rng.integers(-(10**9), 10**9, 30),
+            "y": np.where(
+                rng.random(30) < 0.2, np.nan, rng.normal(size=30) * 10.0 ** rng.integers(-8, 8, 30)
+            ),
+            "word": [words[k] or np.nan for k in rng.integers(len(words), size=30)],
+        }
+    )
+    text = table.to_csv(
+        index=False,
+        sep=str(rng.choice([",", ";", "\t"])),
+        decimal=rng.choice([".", ","]),
+        quoting=int(rng.integers(2)),
+        lineterminator=rng.choice(["\n", "\r\n"]),
+    )
+    pd.testing.assert_frame_equal(read(text), table, check_exact=True)
+    pd.testing.assert_frame_equal(read(text + " \n"), table, check_exact=True)  # a line that Arrow declines
+
+
+def test_the_table_can_be_edited(read):
+    table = read("a,y\n1,2.5\n")
+    table.loc[0] = [3, 4]
+    assert table.iloc[0].tolist() == [3, 4]
 
 
 def test_wrong_path(tmp_path):
@@ -180,5 +247,5 @@ def test_wrong_path(tmp_path):
 
 
 def test_import_is_light():
-    code = "import sys, bqr.reading; assert 'openpyxl' not in sys.modules"
+    code = "import sys, bqr.reading; assert not {'python_calamine', 'pyreadstat', 'rdata'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
