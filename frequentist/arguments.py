@@ -11,6 +11,8 @@ import numpy as np
 from frequentist.compiled import Floats
 from frequentist.errors import DataError, suggest
 
+MOST_RESAMPLES = 1_000_000
+
 Taus = float | Sequence[float] | Floats
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -63,6 +65,16 @@ def check_count(value: Any, name: str, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise DataError(f"{name} must be a whole number, at least {least}; got {value!r}.")
     return int(value)
+
+
+def check_resamples(value: Any, least: int) -> int:
+    count = check_count(value, "n_resamples", least)
+    if count > MOST_RESAMPLES:
+        raise DataError(
+            f"n_resamples must be at most {MOST_RESAMPLES:,}, since every resample is kept; got {count:,}. With "
+            "10,000, a standard error is already within about 1% of its limit."
+        )
+    return count
 
 
 def check_choice(value: Any, name: str, choices: Collection[Any]) -> None:

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from frequentist.arguments import check_count, check_fraction, check_seed
+from frequentist.arguments import check_fraction, check_resamples, check_seed
 from frequentist.compiled import Floats, Ints, kernel
 from frequentist.groups import Groups
 from frequentist.parallel import progress_bar, run_tasks
@@ -41,7 +41,7 @@ class Options:
     inference: str | None = "bootstrap"
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "n_resamples", check_count(self.n_resamples, "n_resamples", 2))
+        object.__setattr__(self, "n_resamples", check_resamples(self.n_resamples, 2))
         object.__setattr__(self, "level", check_fraction(self.level, "level"))
         object.__setattr__(self, "seed", check_seed(self.seed))
 

@@ -67,3 +67,8 @@ def test_memory_does_not_grow_with_the_resamples(build, table_of):
             model.fit(0.4, inference="bootstrap", n_resamples=count, seed=1)
         peaks += peak
     assert peaks[2] - peaks[1] < 0.5 * 1500 * 75 * 8
+
+
+def test_too_many_resamples(build, table, estimate):
+    with pytest.raises(DataError, match="at most 1,000,000"):
+        estimate(build(table), n_resamples=10**11)
