@@ -251,10 +251,10 @@ def _uncertainty(old: Old) -> Any:
 
 
 def _rank_options(old: Old) -> Old:
-    test = next((vars(each) for each in old["_tests"] if each is not None), {"dependent": True})
+    tests = [vars(each) for each in old["_tests"] if each is not None]
     return {
-        "working": "exchangeable" if test["dependent"] else "independence",
-        "delta": "centred" if test.get("centred", True) else "printed",
+        "working": "exchangeable" if all(test["dependent"] for test in tests) else "independence",
+        "delta": "centred" if all(test.get("centred") for test in tests) else "printed",
     }
 
 
