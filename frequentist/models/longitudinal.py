@@ -8,7 +8,7 @@ import numpy as np
 from frequentist.arguments import Taus, check_choice, check_fraction, check_taus, suggest_keywords
 from frequentist.compiled import Flags, Floats, Ints
 from frequentist.errors import listing
-from frequentist.estimators import fu_wang
+from frequentist.estimators import fu_wang, fu_wang_equations
 from frequentist.findings import Finding
 from frequentist.inference.resampling import Options, resample_clusters
 from frequentist.inference.uncertainty import Draws, Normal, Uncertainty, is_found
@@ -20,7 +20,7 @@ from frequentist.results.fit import Fit
 from frequentist.solver.screening import tie_tolerance
 from frequentist.solver.starts import quantile_path, refit_quantile
 
-_METHODS = {"combined": fu_wang.COMBINED, "weighted": fu_wang.WEIGHTED, "independence": fu_wang.INDEPENDENCE}
+_METHODS = {"combined": fu_wang_equations.COMBINED, "weighted": fu_wang_equations.WEIGHTED, "independence": fu_wang_equations.INDEPENDENCE}
 _PILOT_RESAMPLES = 200
 _FEW_ENOUGH_TO_CHECK = 2000  # subjects
 _TOO_NARROW = 0.4
@@ -100,10 +100,10 @@ class Longitudinal(Model, stored_as="Longitudinal"):
     def make_estimate(self, taus: Floats, options: Options, method: str = "combined") -> Estimate:
         design = self.design
         alone = design.clusters.singletons
-        code = fu_wang.INDEPENDENCE if alone else _METHODS[method]
+        code = fu_wang_equations.INDEPENDENCE if alone else _METHODS[method]
         sandwich = options.inference == "smoothing"
         exact = quantile_path(design.rows, design.y, case_weights(design), taus)
-        found = self._smooth(taus, exact, code, needed=sandwich or code != fu_wang.INDEPENDENCE)
+        found = self._smooth(taus, exact, code, needed=sandwich or code != fu_wang_equations.INDEPENDENCE)
         starts = np.where(found.converged[:, None], exact, np.nan)
         name = "quantile regression" if alone else f"Fu & Wang ({method})"
         return Estimate(
@@ -123,8 +123,8 @@ class Longitudinal(Model, stored_as="Longitudinal"):
         )
 
     @cached_property
-    def _data(self) -> fu_wang.RepeatedData:
-        return fu_wang.make_sample(self.design.rows.xt, self.design.y, self.design.clusters)
+    def _data(self) -> fu_wang_equations.RepeatedData:
+        return fu_wang_equations.make_sample(self.design.rows.xt, self.design.y, self.design.clusters)
 
     def _smooth(self, taus: Floats, exact: Floats, code: int, needed: bool) -> _Smoothed:
         count, terms = exact.shape
@@ -153,7 +153,7 @@ class Longitudinal(Model, stored_as="Longitudinal"):
         design = self.design
         if design.clusters.singletons:
             return np.nan
-        return fu_wang.sign_correlation(design.y - beta @ design.rows.xt, beta, tau, design.clusters)
+        return fu_wang_equations.sign_correlation(design.y - beta @ design.rows.xt, beta, design.clusters)
 
     def _too_narrow(self, taus: Floats, exact: Floats, found: _Smoothed) -> list[Finding]:
         """On tied data the sandwich can be nearly singular, so set it against a quick bootstrap."""
