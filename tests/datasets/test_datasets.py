@@ -11,6 +11,7 @@ SHAPES = {
     "ears": (156, 5),
     "orthodont": (108, 4),
     "pbc": (418, 20),
+    "pbcseq": (1945, 12),
     "retinopathy": (394, 9),
     "uti": (362, 5),
 }
