@@ -131,5 +131,6 @@ def make_record(
         details={},
         caveat="uncalibrated" if raw else "",
         checks=tuple(checks),
+        supports=() if raw else model.supports(taus, draws.mean(axis=0)),
         model=model,
     )

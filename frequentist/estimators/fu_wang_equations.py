@@ -69,7 +69,7 @@ def sign_correlation(residuals: Floats, beta: Floats, clusters: Groups) -> float
     """
     below = clusters.totals(1.0 * (residuals <= tie_tolerance(beta)))
     partners = clusters.sizes - 1
-    pairs = max(clusters.sizes @ partners, 1)
+    pairs = max(int(np.sum(clusters.sizes * partners)), 1)
     one_below = below @ partners / pairs
     both_below = below @ (below - 1) / pairs
     if not 0 < one_below < 1:
@@ -180,11 +180,11 @@ def equations(data: RepeatedData, u: Floats, below: Floats, tau: float, method: 
 
     distinct = float(p)
     if method == COMBINED:
-        distinct = _independent_rows(cross(stacked, u, stacked)).sum()
+        distinct = float(_independent_rows(cross(stacked, u, stacked)).sum())
     if distinct > p:
         v_g = cross(totals, copies, totals)
         kept = _independent_rows(v_g)
-        regular = kept.sum() >= distinct
+        regular = float(kept.sum()) >= distinct
         m = product(cross(data.xt, u, stacked), _block_inverse(v_g, kept))
     else:  # M = (I, I). With no more equations than terms, every M has the same root.
         regular = True

@@ -7,6 +7,7 @@ to be linear between the fitted taus.
 from collections.abc import Callable
 
 import numpy as np
+from scipy.special import ndtr, stdtrit
 
 from frequentist.compiled import Floats
 from frequentist.errors import DataError
@@ -53,8 +54,20 @@ def constancy_weights(
     return weights
 
 
-def simultaneous_half_widths(estimate: Floats, paths: Floats, level: float) -> Floats:
-    """Half-widths of a band for the whole path: standard errors times the quantile of the largest |t|."""
+def pooled_df(df: Floats, weights: Floats) -> Floats:
+    """The degrees of freedom of a weighted sum over taus: the harmonic mean of theirs, as they share clusters."""
+    with np.errstate(divide="ignore"):
+        return np.abs(weights).sum() / np.sum(np.abs(weights) / df)
+
+
+def simultaneous_half_widths(
+    estimate: Floats, paths: Floats, level: float, df: Floats | None = None
+) -> Floats:
+    """Half-widths of a band for the whole path: standard errors times the quantile of the largest |t|.
+
+    With each tau's `df`, that quantile gives way to Student's of the same tail probability.
+    """
     std_error = paths.std(axis=0, ddof=1)
     largest = np.max(np.abs(paths - estimate) / np.where(std_error > 0, std_error, np.inf), axis=1)
-    return np.quantile(largest, level) * std_error
+    critical = np.quantile(largest, level)
+    return std_error * (critical if df is None else -stdtrit(df, ndtr(-critical)))

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from frequentist.compiled import Flags, Floats
 from frequentist.storage.state import Stored
@@ -45,6 +45,25 @@ def wald(estimate: Floats, std_error: Floats, level: float) -> Spread:
     return Spread(std_error, estimate - half_width, estimate + half_width, p_value)
 
 
+def widen(spread: Spread, estimate: Floats, df: Floats, level: float) -> Spread:
+    """A spread that refers to the normal distribution, referred to Student's t instead. Infinite ends stay so."""
+    factor = stdtrit(df, 0.5 + level / 2) / ndtri(0.5 + level / 2)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        p_value = 2 * stdtr(df, -np.abs(estimate / spread.std_error))
+    return Spread(
+        std_error=spread.std_error,
+        lower=estimate - factor * (estimate - spread.lower),
+        upper=estimate + factor * (spread.upper - estimate),
+        evidence=np.maximum(spread.evidence, p_value),
+    )
+
+
+def withhold(spread: Spread, where: Flags) -> Spread:
+    """No spread `where` it is asked, unless the interval is the whole line, which says as much."""
+    blank = where & ~(np.isneginf(spread.lower) & np.isposinf(spread.upper))
+    return Spread(*np.where(blank, np.nan, spread))
+
+
 def percentile_p_value(draws: Floats) -> Floats:
     """Twice the smaller share of the draws on one side of 0. One is added to each count, so it is never 0."""
     tail = np.minimum(np.sum(draws <= 0, axis=0), np.sum(draws >= 0, axis=0))
@@ -59,6 +78,11 @@ class Uncertainty(Stored, stored_as="no uncertainty"):
     def gives_intervals(self) -> bool:
         return type(self) is not Uncertainty
 
+    @property
+    def refers_to_t(self) -> bool:
+        """Whether the result is to `widen` the normal intervals of `spread`, by its degrees of freedom."""
+        return getattr(self, "interval", None) == "t"
+
     def spread(self, t: int, theta: Floats, directions: Floats, level: float) -> Spread:
         """For the `t`-th tau, whose estimate is `theta`, and each row of `directions`."""
         return Spread(*np.full((4, len(directions)), np.nan))
@@ -71,6 +95,7 @@ class Uncertainty(Stored, stored_as="no uncertainty"):
 @dataclass(frozen=True, eq=False)
 class Normal(Uncertainty, stored_as="normal"):
     covariance: Floats  # (taus, terms, terms)
+    interval: str = "normal"  # or "t"
 
     def spread(self, t: int, theta: Floats, directions: Floats, level: float) -> Spread:
         variance = np.einsum("ij,ij->i", directions @ self.covariance[t], directions)
@@ -82,7 +107,7 @@ class Draws(Uncertainty, stored_as="draws"):
     """Resampled estimates or posterior draws."""
 
     values: Floats  # (draws, taus, terms), NaN where a resample failed
-    interval: str  # "normal", "percentile" or "posterior"
+    interval: str  # "t", "normal", "percentile" or "posterior"
 
     def spread(self, t: int, theta: Floats, directions: Floats, level: float) -> Spread:
         kept = self.values[is_found(self.values[:, t]), t]
@@ -95,7 +120,7 @@ class Draws(Uncertainty, stored_as="draws"):
         draws = combine(kept, directions)
         std_error = draws.std(axis=0, ddof=1)
         std_error[std_error <= _ROUNDING * np.linalg.norm(theta) * np.linalg.norm(directions, axis=1)] = 0.0
-        if self.interval == "normal":
+        if self.interval in ("t", "normal"):
             return wald(combine(theta, directions), std_error, level)
         lower, upper = np.quantile(draws, [0.5 - level / 2, 0.5 + level / 2], axis=0)
         if self.interval == "posterior":

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,11 @@ from frequentist.compiled import Floats
 from frequentist.design.design import Design
 from frequentist.errors import DataError
 from frequentist.findings import Finding
+from frequentist.inference.cluster_shares import ClusterShares, measure_shares
 from frequentist.inference.resampling import Draw, Options, Refit
-from frequentist.inference.uncertainty import Uncertainty
+from frequentist.inference.support import Supports, measure_support
+from frequentist.inference.uncertainty import Uncertainty, is_found
+from frequentist.models.checks import cluster_checks, tie_checks
 from frequentist.problem import Problem
 from frequentist.results.assumptions import Check
 from frequentist.results.fit import Fit
@@ -29,7 +32,7 @@ class Estimate:
         refit: Takes case weights (resamples, rows) to coefficients (resamples, taus, terms), NaN for a failure.
         draw: Takes a random generator and a count to what `refit` needs. By default clusters are resampled.
         scheme: The name of the resampling.
-        interval: "normal" or "percentile", for the intervals that the resamples give.
+        interval: "t", "normal" or "percentile", for the intervals that the resamples give.
         uncertainty: In place of `refit`, for a method that needs no resamples.
         diagnostics: By name, one value or one for each tau. A False under "converged" gets a warning.
         findings: Anything else that the user must know.
@@ -38,6 +41,7 @@ class Estimate:
         subject: What a warning calls the thing that is estimated.
         companion: A second set of coefficients that is estimated alongside, which gets a `Fit` of its own in
             `details`. `refit` then gives (resamples, 2, taus, terms).
+        censored: As in `recorded_response`, for a companion whose response is censored otherwise than the model's.
         fit_class: The class of the result.
         details: Plain data that this class needs, by name.
     """
@@ -47,7 +51,7 @@ class Estimate:
     refit: Refit | None = None
     draw: Draw | None = None
     scheme: str = "bootstrap"
-    interval: str = "normal"
+    interval: str = "t"
     uncertainty: Uncertainty = field(default_factory=Uncertainty)
     diagnostics: Mapping[str, Any] = field(default_factory=dict)
     findings: Sequence[Finding] = ()
@@ -55,6 +59,7 @@ class Estimate:
     usable_range: tuple[float, ...] | None = None
     subject: str = "The quantile"
     companion: "Estimate | None" = None
+    censored: Floats | None = None
     fit_class: type[Fit] = Fit
     details: Mapping[str, Any] = field(default_factory=dict)
 
@@ -105,7 +110,15 @@ class Contract:
 
     def quick_checks(self, taus: Floats, theta: Floats) -> list[Check]:
         """The checks that every fit and posterior makes, at the identified taus and their estimates."""
-        return []
+        _, censored = self.recorded_response()
+
+        def solve(tau: float) -> Floats:
+            return self.problem(tau).solve_whitened()
+
+        return [
+            *cluster_checks(self.design, taus, self.supports(taus, theta)),
+            *tie_checks(self.design, taus, theta, censored, solve),
+        ]
 
     def slow_checks(self, taus: Floats) -> list[Check]:
         """The checks that run only when `assumptions()` asks for them."""
@@ -116,8 +129,27 @@ class Contract:
         return []
 
     def recorded_response(self) -> tuple[Floats, Floats]:
-        """For figures: the response; and 1 where the true value lies above it, -1 where below, and else 0."""
+        """The response; and 1 where the true value lies above it, -1 where below, and else 0."""
         return self.design.response, np.zeros(len(self.design.y))
+
+    def supports(self, taus: Floats, theta: Floats, censored: Floats | None = None) -> Supports:
+        """The clusters behind the estimates `theta`, which give their degrees of freedom."""
+        design = self.design
+        response, own = self.recorded_response()
+        measure = partial(
+            measure_support,
+            design.rows.xt,
+            design.y if response is design.response else design.link.apply(response),
+            own if censored is None else censored,
+            clusters=design.clusters,
+            of_all_rows=self._cluster_shares,
+        )
+        pairs = zip(taus, theta, strict=True)
+        return tuple(measure(tau=tau, beta=beta) if is_found(beta) else None for tau, beta in pairs)
+
+    @cached_property
+    def _cluster_shares(self) -> ClusterShares:
+        return measure_shares(self.design.rows.xt, self.design.clusters, self.design.unwhiten)
 
 
 def case_weights(design: Design, weights: Any = None) -> Floats:

@@ -199,6 +199,7 @@ class DependentCensoring(CopulaModel, stored_as="DependentCensoring"):
             diagnostics=diagnostics(found.censoring, found.converged[1]),
             usable_range=self._usable_range(found.censoring),
             subject="The censoring time's quantile",
+            censored=1.0 * ~self._dependent,
         )
         uncensored = self.event.all()
         return Estimate(

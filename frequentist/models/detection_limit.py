@@ -174,7 +174,7 @@ class DetectionLimit(Model, stored_as="DetectionLimit"):
 
         Args:
             inference: "rank" inverts the rank score test, and `std_error` is then the interval's width
-                over 2z; "bootstrap" is the blockwise convexified one, with percentile intervals; or `None`.
+                over 2z; "bootstrap" is the blockwise convexified one; or `None`.
             working: "independence" makes the rank test ignore the clusters. It is the paper's comparator,
                 there to show what that costs, and it is wrong for repeated measurements.
             delta: "centred" estimates the rank test's δ from centred signs. "printed" is the paper's formula,
@@ -204,7 +204,6 @@ class DetectionLimit(Model, stored_as="DetectionLimit"):
             theta=theta,
             refit=partial(self._refit, taus, theta, active),
             scheme="convexified bootstrap",
-            interval="percentile",
             diagnostics={
                 "objective": [objective for _, objective in found],
                 "share_within_limits": np.where(is_found(theta), active.mean(axis=1), np.nan),

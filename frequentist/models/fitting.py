@@ -66,11 +66,12 @@ def _make_fit(
     diagnostics = {**estimate.diagnostics, "converged": converged}
     method = estimate.method
     uncertainty = estimate.uncertainty
+    has_intervals = draws is not None or uncertainty.gives_intervals
     findings = [
         *estimate.findings,
         *review.unidentified(model, taus, identified, estimate.usable_range, estimate.subject),
         *review.unconverged(model, taus[identified & ~converged]),
-        *failures(estimate.checks),
+        *failures(each for each in estimate.checks if has_intervals or not each.of_intervals),
     ]
     if draws is not None:
         method += f", {estimate.scheme} with {len(draws)} resamples"
@@ -89,6 +90,9 @@ def _make_fit(
         findings=(),
         details=dict(estimate.details),
         checks=tuple(estimate.checks),
+        supports=model.supports(taus, estimate.theta, estimate.censored)
+        if uncertainty.gives_intervals
+        else (),
         model=model,
     )
     if uncertainty.gives_intervals:

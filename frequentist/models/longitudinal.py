@@ -16,11 +16,16 @@ from frequentist.models.base import Model
 from frequentist.models.contract import Estimate, case_weights
 from frequentist.models.fitting import fit_model
 from frequentist.problem import Problem
+from frequentist.results.assumptions import Check
 from frequentist.results.fit import Fit
 from frequentist.solver.screening import tie_tolerance
 from frequentist.solver.starts import quantile_path, refit_quantile
 
-_METHODS = {"combined": fu_wang_equations.COMBINED, "weighted": fu_wang_equations.WEIGHTED, "independence": fu_wang_equations.INDEPENDENCE}
+_METHODS = {
+    "combined": fu_wang_equations.COMBINED,
+    "weighted": fu_wang_equations.WEIGHTED,
+    "independence": fu_wang_equations.INDEPENDENCE,
+}
 _PILOT_RESAMPLES = 200
 _FEW_ENOUGH_TO_CHECK = 2000  # subjects
 _TOO_NARROW = 0.4
@@ -121,6 +126,11 @@ class Longitudinal(Model, stored_as="Longitudinal"):
             },
             findings=self._too_narrow(taus, exact, found) if sandwich else [],
         )
+
+    def quick_checks(self, taus: Floats, theta: Floats) -> list[Check]:
+        """At the exact minimiser: a smoothed estimate passes near a mass of ties, and not through it."""
+        design = self.design
+        return super().quick_checks(taus, quantile_path(design.rows, design.y, case_weights(design), taus))
 
     @cached_property
     def _data(self) -> fu_wang_equations.RepeatedData:

@@ -21,6 +21,7 @@ class Check(Stored, stored_as="check"):
         holds: False only if it clearly fails. A check that can detect nothing holds, with a NaN statistic.
         cause: What is wrong if it fails, and what that does to the result, in a sentence or two.
         remedy: What to do if it fails.
+        of_intervals: It bears on intervals and tests alone, so a fit that has none does not warn of it.
     """
 
     name: str
@@ -30,6 +31,7 @@ class Check(Stored, stored_as="check"):
     holds: bool
     cause: str = ""
     remedy: str = ""
+    of_intervals: bool = False
 
 
 def check_table(checks: Sequence[Check]) -> pd.DataFrame:

@@ -13,7 +13,16 @@ from frequentist.errors import DataError
 from frequentist.findings import Finding, give_warnings, list_taus
 from frequentist.inference import across_quantiles
 from frequentist.inference.resampling import TOLERATED_FAILURES
-from frequentist.inference.uncertainty import Draws, combine, percentile_p_value, wald
+from frequentist.inference.uncertainty import (
+    Draws,
+    Normal,
+    Spread,
+    combine,
+    percentile_p_value,
+    wald,
+    widen,
+    withhold,
+)
 from frequentist.results.result import Result
 
 if TYPE_CHECKING:
@@ -37,22 +46,34 @@ class Fit(Result, stored_as="fit"):
         """A tidy table: `tau, term, estimate, std_error, lower, upper, p_value`.
 
         Args:
-            interval: "normal" or "percentile", to choose how a resampled fit makes its intervals and
-                p-values. By default it is done as in the model's paper.
+            interval: How the intervals and p-values are made, if not as the heading says. "t" allows for few
+                clusters, term by term; "normal" and "percentile" are those of the papers.
         """
         if interval is None:
             return super().summary()
-        check_choice(interval, "interval", ("normal", "percentile"))
-        chosen = replace(self._draws(), interval=interval)
+        self._check_interval(interval, ("t", "normal", "percentile"))
+        uncertainty = self.record.uncertainty
+        if interval == "percentile" or not isinstance(uncertainty, Normal):
+            uncertainty = self._draws()
+        chosen = replace(uncertainty, interval=interval)
         return self._tidy(self.terms, *self.record.evaluate(self.record.description.unwhiten, chosen))
+
+    @property
+    def df(self) -> pd.DataFrame:
+        """The degrees of freedom of the t intervals, laid out as `coef` is; NaN if one cluster determines a term."""
+        return self._wide(self.record.degrees_of_freedom(self.record.description.unwhiten))
 
     @property
     def resamples(self) -> Floats:
         """The resampled coefficients, (resamples, taus, terms), with NaN where a resample failed."""
         return combine(self._draws().values, self.record.description.unwhiten)
 
-    def average_effect(self, term: str, between: tuple[float, float] | None = None) -> pd.DataFrame:
+    def average_effect(
+        self, term: str, between: tuple[float, float] | None = None, *, interval: str | None = None
+    ) -> pd.DataFrame:
         """The mean of a coefficient over a range of tau (by default all that was fitted), with a Wald test.
+
+        `interval` is "t" or "normal", as in `summary`.
 
         Returns:
             One row: `term, tau_from, tau_to, estimate, std_error, lower, upper, p_value, failed_resamples`.
@@ -60,7 +81,7 @@ class Fit(Result, stored_as="fit"):
         low, high = across_quantiles.check_between(self.tau, between)
         weights = across_quantiles.average_weights(self.tau, low, high)
         estimate, draws, failed = self._weighted_sum(term, weights)
-        spread = wald(estimate, draws.std(ddof=1), self.level)
+        spread = self._spread_of_sum(term, weights, estimate, draws, interval)
         row = {
             "estimate": estimate,
             "std_error": spread.std_error,
@@ -76,45 +97,52 @@ class Fit(Result, stored_as="fit"):
         between: tuple[float, float] | None = None,
         *,
         weight: Callable[[Floats], Floats] | None = None,
+        interval: str | None = None,
     ) -> pd.DataFrame:
         """Test that a coefficient is the same over a range of tau.
 
         The test compares the path's plain mean with its mean under `weight`, a function of tau that by
         default marks the upper half of the range. So it detects a trend; for a hump, give a weight that
-        marks the middle.
+        marks the middle. `interval` is "t" or "normal", as in `summary`.
 
         Returns:
             One row: `term, tau_from, tau_to, statistic, p_value, p_value_percentile, failed_resamples`.
-            `statistic` is the Wald z.
+            `statistic` is the Wald ratio. `p_value_percentile` is the paper's, and makes no allowance for few
+            clusters.
         """
         low, high = across_quantiles.check_between(self.tau, between)
         weights = across_quantiles.constancy_weights(self.tau, low, high, weight)
         observed, draws, failed = self._weighted_sum(term, weights)
         under_null = draws - observed
-        std_error = draws.std(ddof=1)
+        spread = self._spread_of_sum(term, weights, observed, draws, interval)
+        std_error = spread.std_error
+        by_percentile = percentile_p_value(under_null - observed)
         row = {
             "statistic": observed / std_error if std_error else np.nan,
-            "p_value": wald(observed, std_error, self.level).evidence,
-            "p_value_percentile": percentile_p_value(under_null - observed),
+            "p_value": spread.evidence,
+            "p_value_percentile": np.nan if np.isnan(std_error) else by_percentile,
         }
         return _one_row(term, low, high, row, failed)
 
-    def bands(self) -> pd.DataFrame:
+    def bands(self, *, interval: str | None = None) -> pd.DataFrame:
         """Simultaneous bands, `tau, term, estimate, lower, upper`: each holds a term at all identified taus.
 
-        They are never narrower than the intervals of `summary`.
+        They are never narrower than the intervals of `summary`. `interval` is "t" or "normal", as there.
         """
-        estimate, spread = self._of_terms
+        uncertainty = self._wald_draws(interval)
+        estimate, spread = self.record.evaluate(self.record.description.unwhiten, uncertainty)
         lower, upper = spread.lower.copy(), spread.upper.copy()
         known = self.record.identified
         every_term = [self._paths(term, known) for term in self.terms]
         give_warnings(finding for paths in every_term for finding in paths.findings)
+        df = self.df.to_numpy()[known]
         for k, paths in enumerate(every_term):
             half_width = across_quantiles.simultaneous_half_widths(
-                paths.estimate, paths.resampled, self.level
+                paths.estimate, paths.resampled, self.level, df[:, k] if uncertainty.refers_to_t else None
             )
             lower[known, k] = np.fmin(lower[known, k], paths.estimate - half_width)
             upper[known, k] = np.fmax(upper[known, k], paths.estimate + half_width)
+        lower[np.isnan(spread.std_error)] = upper[np.isnan(spread.std_error)] = np.nan
         table = self._tidy(self.terms, estimate, spread._replace(lower=lower, upper=upper))
         return table[["tau", "term", "estimate", "lower", "upper"]]
 
@@ -129,6 +157,31 @@ class Fit(Result, stored_as="fit"):
         if not isinstance(self.record.uncertainty, Draws):
             raise DataError('This fit has no resamples. Fit again with inference="bootstrap".')
         return self.record.uncertainty
+
+    def _check_interval(self, interval: str, choices: tuple[str, ...]) -> None:
+        check_choice(interval, "interval", choices)
+        if interval == "t" and not self.record.supports:
+            raise DataError(
+                "This result has no degrees of freedom, as it has no intervals or an earlier release stored it. "
+                "Fit the model again, with its default inference."
+            )
+
+    def _wald_draws(self, interval: str | None) -> Draws:
+        if interval is None:
+            return self._draws()
+        self._check_interval(interval, ("t", "normal"))
+        return replace(self._draws(), interval=interval)
+
+    def _spread_of_sum(
+        self, term: str, weights: Floats, estimate: Any, draws: Any, interval: str | None
+    ) -> Spread:
+        """The Wald interval and test of a weighted sum of a term over the taus."""
+        used = weights != 0
+        df = across_quantiles.pooled_df(self.df.to_numpy()[used, term_index(term, self.terms)], weights[used])
+        spread = wald(estimate, draws.std(ddof=1), self.level)
+        if self._wald_draws(interval).refers_to_t:
+            spread = widen(spread, estimate, df, self.level)
+        return withhold(spread, np.isnan(df))
 
     def _weighted_sum(self, term: str, weights: Floats) -> tuple[Any, Any, int]:
         """A weighted sum of a term over the taus: its estimate, its resamples, and how many failed."""

@@ -13,7 +13,8 @@ from frequentist.design.links import Link
 from frequentist.design.stand_ins import stand_in_rows
 from frequentist.errors import DataError
 from frequentist.findings import Finding
-from frequentist.inference.uncertainty import Spread, Uncertainty, combine, is_found
+from frequentist.inference.support import Supports
+from frequentist.inference.uncertainty import Spread, Uncertainty, combine, is_found, widen, withhold
 from frequentist.results.assumptions import Check
 from frequentist.results.follow_up import FollowUp
 from frequentist.storage.state import Foreign, Stored, can_be_stored
@@ -62,6 +63,7 @@ class Record(Stored, stored_as="record"):
         details: Whatever more the result's own class needs, by name. It must hold no row of the data.
         caveat: A word that must go with the result wherever it is shown.
         checks: Those of its assumptions that were checked when it was made.
+        supports: By tau, the clusters behind the estimate; none in a result of a release that did not count them.
         model: The model, to fit again or to reach the rows; `None` if they were not stored.
     """
 
@@ -76,6 +78,7 @@ class Record(Stored, stored_as="record"):
     details: dict[str, Any]
     caveat: str = ""
     checks: tuple[Check, ...] = ()
+    supports: Supports = ()
     model: Any = None
 
     @property
@@ -96,7 +99,20 @@ class Record(Stored, stored_as="record"):
         for t in np.flatnonzero(self.identified).tolist():
             estimate[t] = combine(self.theta[t], directions)
             spread[:, t] = uncertainty.spread(t, self.theta[t], directions, self.level)
-        return estimate, Spread(*spread)
+        found = Spread(*spread)
+        if self.supports and uncertainty.gives_intervals:
+            df = self.degrees_of_freedom(directions)
+            if uncertainty.refers_to_t:
+                found = widen(found, estimate, np.nan_to_num(df, nan=1.0), self.level)
+            found = withhold(found, np.isnan(df))
+        return estimate, found
+
+    def degrees_of_freedom(self, directions: Floats) -> Floats:
+        """(taus, directions): NaN where a single cluster determines one, and infinite if none were counted."""
+        df = np.full((len(self.taus), len(directions)), np.inf)
+        for t, support in enumerate(self.supports):
+            df[t] = support.degrees_of_freedom(directions) if support else np.nan
+        return df
 
     def _state(self, rows: bool) -> dict[str, Any]:
         model = self.model if rows else None

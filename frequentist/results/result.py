@@ -212,6 +212,8 @@ class Result(Printable, Savable, stored_as="result"):
         method = self.method
         if self.record.uncertainty.gives_intervals:
             method += f"; {100 * self.level:g}% intervals"
+            if self.record.uncertainty.refers_to_t:
+                method += " by Student's t"
         else:
             table = table[["tau", "term", "estimate"]]
         return Printout([self.record.description.heading, method], table, notes(self.record.findings))

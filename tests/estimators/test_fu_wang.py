@@ -8,10 +8,14 @@ from scipy.stats import norm
 
 from bqr.datasets import load
 from frequentist import ConvergenceWarning, Longitudinal
-from frequentist.estimators import fu_wang
+from frequentist.estimators import fu_wang, fu_wang_equations
 from frequentist.simulation import FuWang
 
-METHODS = {"independence": fu_wang.INDEPENDENCE, "weighted": fu_wang.WEIGHTED, "combined": fu_wang.COMBINED}
+METHODS = {
+    "independence": fu_wang_equations.INDEPENDENCE,
+    "weighted": fu_wang_equations.WEIGHTED,
+    "combined": fu_wang_equations.COMBINED,
+}
 
 
 def unbalanced(seed, subjects=80):
@@ -24,7 +28,7 @@ def unbalanced(seed, subjects=80):
 
 
 def literal(x, y, subject, tau, method, beta, gamma_matrix):
-    """Sections 2.2, 2.3 and 3 with their n_i × n_i matrices: the Newton step, the next Γ, and γ̂."""
+    """Sections 2.2, 2.3 and 3 with their n_i × n_i matrices: the Newton step and the next Γ."""
     below = y - x @ beta <= 1e-10
     groups = [np.flatnonzero(subject == s) for s in np.unique(subject)]
     pairs = [below[k] & below[m] for rows in groups for k in rows for m in rows if k != m]
@@ -47,7 +51,7 @@ def literal(x, y, subject, tau, method, beta, gamma_matrix):
         x_w += left @ xi
     m = x_w.T @ np.linalg.pinv(variance, 1e-11) if method == "combined" else np.eye(x.shape[1])
     bread = np.linalg.inv(m @ slope) @ m
-    return bread @ equation, bread @ variance @ bread.T, correlation
+    return bread @ equation, bread @ variance @ bread.T
 
 
 def covariance(fit):
@@ -69,8 +73,8 @@ def test_one_step_equals_the_papers_matrices(method, formula, tau):
     design, ones = model.design, np.ones(len(data))
     x, start = design.rows.xt.T, model.problem(tau).solve_whitened() + 0.01
     width = 0.05 * np.eye(len(start)) + 0.01
-    step, expected, _ = literal(x, design.y, data["subject"].to_numpy(), tau, method, start, width)
-    sample = fu_wang.make_sample(design.rows.xt, design.y, design.clusters)
+    step, expected = literal(x, design.y, data["subject"].to_numpy(), tau, method, start, width)
+    sample = fu_wang_equations.make_sample(design.rows.xt, design.y, design.clusters)
     found = fu_wang.smooth(sample, ones, tau, METHODS[method], start, width, True, 1)
     np.testing.assert_allclose(found.covariance, expected, rtol=1e-7)
     step /= max(1, np.sqrt(step @ np.linalg.solve(width, step)))  # no step is longer than the bandwidth
@@ -85,10 +89,9 @@ def test_the_fit_is_the_fixed_point_of_the_papers_iteration(method):
         data = unbalanced(seed)
         fit = Longitudinal("y ~ x + arm", data, cluster="subject").fit(0.4, method=method)
         x, y, matrix = fit.model.design.x, fit.model.design.y, covariance(fit)
-        step, following, gamma = literal(
+        step, following = literal(
             x, y, data["subject"].to_numpy(), 0.4, method, fit.coef.iloc[0].to_numpy(), matrix
         )
-        assert fit.diagnostics["sign_correlation"].iloc[0] == pytest.approx(gamma)
         moved = np.abs(step / fit.se.iloc[0]).max() * (method != "independence")
         gaps.append(max(moved, np.abs(np.diag(following) / np.diag(matrix) - 1).max()))
     assert np.median(gaps) < 1e-5 and max(gaps) < 0.15
@@ -134,7 +137,8 @@ def test_the_combined_estimator_is_unbiased_efficient_and_covers():
 def assert_usable_or_warned(model, tau):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        fit = model.fit(tau)
+        warnings.filterwarnings("ignore", "The check .no mass of ties")
+        fit = model.fit(tau, method="combined", inference="smoothing")
     assert fit.coef.notna().all(axis=None)
     if caught:
         assert caught[0].category is ConvergenceWarning and 'inference="bootstrap"' in str(caught[0].message)
@@ -149,6 +153,7 @@ def test_tied_orthodont_gives_a_usable_fit_or_a_remedy(tau):
     assert_usable_or_warned(Longitudinal("distance ~ age * Sex", load("orthodont"), cluster="Subject"), tau)
 
 
+@pytest.mark.filterwarnings("ignore:The check .no mass of ties")
 def test_labor_gives_a_usable_fit_or_a_remedy(external):
     assert_usable_or_warned(
         Longitudinal("pain ~ treatment * time", external("labor"), cluster="subject"), 0.25

@@ -173,5 +173,7 @@ def test_the_bootstrap_matches_the_papers_spread_and_gives_both_intervals():
     ]
     np.testing.assert_allclose(np.mean([fit.se.iloc[0] for fit in fits], axis=0), [0.0391, 0.0500], rtol=0.15)
     draws, estimate = fits[0].resamples[:, 0], fits[0].coef.iloc[0]
-    np.testing.assert_allclose(fits[0].summary()["upper"], estimate + 1.959964 * draws.std(axis=0, ddof=1))
+    np.testing.assert_allclose(
+        fits[0].summary("normal")["upper"], estimate + 1.959964 * draws.std(axis=0, ddof=1)
+    )
     np.testing.assert_allclose(fits[0].summary("percentile")["lower"], np.quantile(draws, 0.025, axis=0))

@@ -27,7 +27,11 @@ def mean(path, weight=lambda v: 1):
 def test_the_average_effect_is_the_integral_of_section_2_5():
     fit = fitted(0)
     estimate, se = mean(fit.coef["spread"]), np.std([mean(path) for path in fit.resamples[..., 2]], ddof=1)
-    found = fit.average_effect("spread", (LOW, HIGH)).loc[0, "estimate":"p_value"].astype(float)
+    found = (
+        fit.average_effect("spread", (LOW, HIGH), interval="normal")
+        .loc[0, "estimate":"p_value"]
+        .astype(float)
+    )
     expected = [estimate, se, *norm.interval(0.95, estimate, se), 2 * norm.sf(abs(estimate / se))]
     np.testing.assert_allclose(found, expected, rtol=1e-7)
 
@@ -38,7 +42,7 @@ def test_the_constancy_test_is_that_of_section_2_5(weight):
     path = fit.coef["shift"].to_numpy()
     observed = mean(path - mean(path), theta)
     null = np.array([mean(each - path - (mean(each) - mean(path)), theta) for each in fit.resamples[..., 1]])
-    found = fit.constancy_test("shift", (LOW, HIGH), weight=weight).iloc[0]
+    found = fit.constancy_test("shift", (LOW, HIGH), weight=weight, interval="normal").iloc[0]
     assert found["statistic"] == pytest.approx(observed / null.std(ddof=1), rel=1e-5)
     assert found["p_value"] == pytest.approx(2 * norm.sf(abs(found["statistic"])))
     tail = min(np.sum(null >= observed), np.sum(null <= observed))
@@ -47,7 +51,7 @@ def test_the_constancy_test_is_that_of_section_2_5(weight):
 
 def test_a_band_holds_that_share_of_the_resampled_paths():
     fit = fitted(2, 400)
-    for k, (_, band) in enumerate(fit.bands().groupby("term", sort=False)):
+    for k, (_, band) in enumerate(fit.bands(interval="normal").groupby("term", sort=False)):
         paths = fit.resamples[..., k]
         inside = (paths >= band["lower"].to_numpy()) & (paths <= band["upper"].to_numpy())
         assert inside.all(axis=1).mean() == pytest.approx(0.95, abs=0.005)

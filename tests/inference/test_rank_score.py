@@ -129,7 +129,7 @@ def test_the_bootstrap_is_the_convexified_one_with_percentile_intervals():
             least_check_loss(x[rows], y[rows], TAU)
         )
     np.testing.assert_allclose(
-        fit.summary()[["lower", "upper"]].T, np.quantile(draws, [0.025, 0.975], axis=0)
+        fit.summary("percentile")[["lower", "upper"]].T, np.quantile(draws, [0.025, 0.975], axis=0)
     )
 
 

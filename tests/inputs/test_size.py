@@ -50,6 +50,7 @@ def test_too_many_terms_are_refused_before_they_are_built(build, table_of, formu
     assert peak[0] < 20 * MEGABYTE  # 2,000 dummies would take 92
 
 
+@pytest.mark.filterwarnings("ignore:The check .enough clusters")
 def test_memory_is_linear_in_the_rows_and_in_the_largest_cluster(build, table_of, estimate):
     estimate(build(table_of(), "y ~ arm"), n_resamples=14)  # compiles
     table = table_of(6000)

@@ -224,6 +224,7 @@ def test_a_model_that_supplies_only_its_problem_gets_a_cluster_bootstrap():
     np.testing.assert_allclose(fit.se.iloc[0], fit.resamples[:, 0].std(axis=0, ddof=1))
 
 
+@pytest.mark.filterwarnings("ignore:The check .enough clusters")
 def test_resamples_that_lose_a_rare_level_are_counted_as_failed():
     data = draw("longitudinal").assign(rare=lambda rows: 1 * (rows["subject"] == 0))
     model = Longitudinal("y ~ x + rare", data, cluster="subject")

@@ -48,6 +48,7 @@ def test_simultaneous_bands(model, taus):
     assert axis.get_ylim()[0] < band["lower"].min() and band["upper"].max() < axis.get_ylim()[1]
 
 
+@pytest.mark.filterwarnings("ignore:The check .enough clusters")
 def test_an_unbounded_interval_runs_off_the_panel():
     data = bqr.datasets.load("orthodont").assign(rare=np.arange(108) == 5)
     fit = bqr.DetectionLimit("distance ~ rare", data).fit()

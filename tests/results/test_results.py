@@ -135,7 +135,7 @@ def test_rows_that_cannot_be_predicted(data, terms, x, message):
 
 def test_simultaneous_bands_hold_the_intervals_and_most_paths(data):
     fit = bqr.Longitudinal("np.log(y) ~ x", data).fit([0.2, 0.4, 0.6, 0.8], inference="bootstrap", seed=1)
-    bands, summary = fit.bands(), fit.summary()
+    bands, summary = fit.bands(interval="normal"), fit.summary("normal")
     assert (bands["lower"] <= summary["lower"]).all() and (bands["upper"] >= summary["upper"]).all()
     lower, upper = (bands[end].to_numpy().reshape(4, 2) for end in ("lower", "upper"))
     inside = ((lower <= fit.resamples) & (fit.resamples <= upper)).all(axis=1).mean(axis=0)

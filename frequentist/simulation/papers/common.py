@@ -4,9 +4,11 @@ import math
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from frequentist.arguments import check_count, check_fraction
 from frequentist.compiled import Floats, Ints
+from frequentist.results.fit import Fit
 
 
 def check_correlation(rho: float) -> None:
@@ -18,6 +20,11 @@ def exchangeable_normal(cluster: Ints, rho: float, rng: np.random.Generator) -> 
     """Standard normal errors with correlation `rho` within each of the clusters 0, 1, ..."""
     shared = rng.standard_normal(cluster[-1] + 1)[cluster]
     return math.sqrt(rho) * shared + math.sqrt(1 - rho) * rng.standard_normal(len(cluster))
+
+
+def papers_summary(fit: Fit, interval: str = "normal") -> pd.DataFrame:
+    """The summary with the paper's kind of interval, if the fit has any."""
+    return fit.summary(interval if fit.record.uncertainty.gives_intervals else None)
 
 
 def resampling(n_resamples: int, inference: str = "bootstrap") -> dict[str, Any]:

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from frequentist.arguments import Taus, check_choice, check_count
 from frequentist.censoring.copulas import Copula
 from frequentist.models.dependent_censoring import DependentCensoring
-from frequentist.simulation.papers.common import resampling
+from frequentist.simulation.papers.common import papers_summary, resampling
 from frequentist.simulation.trial import Estimator
 
 _CENSORING_SHIFT = {1: 0.0, 2: 0.1}
@@ -92,5 +92,5 @@ def _fit(
 ) -> pd.DataFrame:
     model = DependentCensoring("time ~ z1 + z2", data, event="event", dependent="dependent", **settings)
     fit = model.fit(seed=seed, progress=False, **options)
-    censoring = fit.censoring.summary()
-    return pd.concat([fit.summary(), censoring.assign(term="censoring " + censoring["term"])])
+    censoring = papers_summary(fit.censoring)
+    return pd.concat([papers_summary(fit), censoring.assign(term="censoring " + censoring["term"])])

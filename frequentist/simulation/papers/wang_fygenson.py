@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 from frequentist.arguments import Taus, check_choice, check_count, check_fraction
 from frequentist.models.detection_limit import DetectionLimit
-from frequentist.simulation.papers.common import resampling
+from frequentist.simulation.papers.common import papers_summary, resampling
 from frequentist.simulation.trial import Estimator
 
 _SUBJECT_SD = {1: 0.0, 2: 1.0, 3: 3.0, 4: 1.0}
@@ -116,6 +116,5 @@ def _fit(data: pd.DataFrame, view: str, report: str, **options: Any) -> Any:
 
 def _bootstrap(data: pd.DataFrame, seed: int | None = None, **options: Any) -> pd.DataFrame:
     """Without p-values, because the paper's test rejects when the percentile interval excludes 0."""
-    return (
-        _model(data, "censored").fit(seed=seed, progress=False, **options).summary().drop(columns="p_value")
-    )
+    fit = _model(data, "censored").fit(seed=seed, progress=False, **options)
+    return papers_summary(fit, "percentile").drop(columns="p_value")

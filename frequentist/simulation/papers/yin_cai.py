@@ -10,7 +10,12 @@ from scipy.special import ndtri
 
 from frequentist.arguments import Taus, check_choice, check_count
 from frequentist.models.clustered_survival import ClusteredSurvival
-from frequentist.simulation.papers.common import check_correlation, exchangeable_normal, resampling
+from frequentist.simulation.papers.common import (
+    check_correlation,
+    exchangeable_normal,
+    papers_summary,
+    resampling,
+)
 from frequentist.simulation.trial import Estimator
 
 _HAZARDS = {0.2: 0.09, 0.4: 0.22, 0.6: 0.4}
@@ -74,4 +79,4 @@ class YinCai:
 
 def _fit(data: pd.DataFrame, seed: int | None = None, **options: Any) -> Any:
     model = ClusteredSurvival("time ~ z", data, event="event", cluster="cluster", link="identity")
-    return model.fit(seed=seed, progress=False, **options)
+    return papers_summary(model.fit(seed=seed, progress=False, **options))
