@@ -9,9 +9,11 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from frequentist.compiled import Floats
-from frequentist.errors import DataError, suggest
+from frequentist.errors import DELAYED_ENTRY, DataError, suggest
 
 MOST_RESAMPLES = 1_000_000
+# What other packages call the time at which a subject comes under observation.
+ENTRY_NAMES = ("entry", "entry_col", "entry_time", "enter", "start", "start_col", "tstart", "left_truncation")
 
 Taus = float | Sequence[float] | Floats
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -30,16 +32,31 @@ def suggest_keywords(function: _Function) -> _Function:
         for name in kwargs:
             if name not in known:
                 owner = function.__qualname__.removesuffix(".__init__")
-                raise _UnknownKeywordError(f"{owner} has no argument {name!r}. {suggest(name, known)}")
+                late = name in ENTRY_NAMES and "event" in known
+                remedy = DELAYED_ENTRY if late else suggest(name, known)
+                raise _UnknownKeywordError(f"{owner} has no argument {name!r}. {remedy}")
         return function(*args, **kwargs)
 
     return cast(_Function, checked)
 
 
+def as_typed(values: Any) -> Floats:
+    """Numbers in double precision. One in single precision is the decimal that it prints as: 0.1, not 0.100000001."""
+    if isinstance(values, list | tuple):
+        return np.array([as_typed(each) for each in values], dtype=float)
+    array = np.asarray(values)
+    exact = np.asarray(values, dtype=float)
+    if array.dtype not in (np.float16, np.float32):
+        return exact
+    distinct, places = np.unique(array, return_inverse=True)
+    printed = distinct.astype(str).astype(float)[places].reshape(array.shape)
+    return np.where(exact == exact.round(), exact, printed)
+
+
 def check_taus(tau: Taus) -> Floats:
     """The distinct quantile levels, sorted, and cleared of rounding such as 0.30000000000000004."""
     try:
-        taus = np.atleast_1d(np.asarray(tau, dtype=float))
+        taus = np.atleast_1d(as_typed(tau))
     except (TypeError, ValueError):
         raise DataError(f"tau must be a number or a sequence of numbers, such as 0.5; got {tau!r}.") from None
     if taus.ndim != 1 or taus.size == 0:
@@ -54,7 +71,7 @@ def check_fraction(value: Any, name: str) -> float:
     """A number strictly between 0 and 1. For a percentage, the message offers the fraction."""
     if not isinstance(value, numbers.Real):
         raise DataError(f"{name} must be a number between 0 and 1; got {value!r}.")
-    number = float(value)
+    number = float(as_typed(value))
     if not 0 < number < 1:
         hint = f" For {number:g}%, write {number / 100:g}." if 1 < number < 100 else ""
         raise DataError(f"{name} must lie strictly between 0 and 1; got {number:g}.{hint}")

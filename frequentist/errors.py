@@ -7,6 +7,12 @@ from collections.abc import Iterable
 from itertools import islice
 from types import FrameType
 
+DELAYED_ENTRY = (
+    "Delayed entry and start-stop rows are not supported. If every subject is followed from time 0, keep only "
+    "the last row of each, with covariates from its first. For the gaps between repeated events, put "
+    "stop - start on the left."
+)
+
 
 class DataError(ValueError):
     """The table or an argument cannot be used. The message names the cause and the remedy."""

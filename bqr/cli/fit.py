@@ -1,6 +1,7 @@
 """`bqr fit`: a command for each model, whose options are the model's keyword arguments."""
 
 import inspect
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,8 +13,8 @@ from bqr.cli.analysis import Analysis, make_report
 from bqr.cli.options import KEYWORDS, Commands, flag, given, join_numbers, make_option
 from bqr.cli.priors import read_prior, read_term_priors
 from bqr.cli.report import prepare_folder
-from frequentist.arguments import check_seed, check_taus
-from frequentist.errors import listing
+from frequentist.arguments import ENTRY_NAMES, check_seed, check_taus
+from frequentist.errors import DELAYED_ENTRY, listing
 from frequentist.models.survival import CopulaModel
 
 _BUNDLED = "example:"
@@ -91,8 +92,15 @@ def _read(file: str, options: dict[str, Any]) -> pd.DataFrame:
 
 
 def _limit(text: str, data: pd.DataFrame) -> str | float:
+    if text in data:
+        return text
+    if re.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+", text):
+        raise click.UsageError(
+            f"The comma in the limit {text} may mark decimals or thousands. Write the number with no separator "
+            "of thousands, and with a point for decimals."
+        )
     try:
-        return text if text in data else float(text)
+        return float(text.replace(",", ".").replace("−", "-"))
     except ValueError:
         return text
 
@@ -141,6 +149,8 @@ class _ModelCommand(click.Command):
         try:
             extra = super().parse_args(ctx, join_numbers(args))
         except click.NoSuchOption as error:
+            if error.option_name in map(flag, ENTRY_NAMES) and "event" in self.building:
+                raise click.UsageError(f"There is no option {error.option_name}. {DELAYED_ENTRY}") from None
             owners = [
                 name
                 for name, command in fit.commands.items()
@@ -182,7 +192,7 @@ fit = Commands(
     subcommand_metavar="MODEL FILE FORMULA [OPTIONS]",
     short_help="Fit a model to your own file.",
     help=(
-        f"Fit a model to a CSV, TSV, xlsx, Parquet or Stata file, or to bundled data, as {_BUNDLED}ears. "
+        f"Fit a model to a text, Excel, Stata, SPSS, SAS, R or Parquet file, or to bundled data, as {_BUNDLED}ears. "
         "Add --bayes for both paradigms, and --out DIR for tables and figures. "
         "`bqr fit MODEL --help` lists a model's options."
     ),

@@ -23,13 +23,15 @@ _PHRASES = {
     "a dict by column": "--bandwidth COLUMN=WIDTH",
     "use SemiCompeting": "use semi-competing",
     "response of DetectionLimit": "response of detection-limit",
+    "use DetectionLimit": "use detection-limit",
+    "for DetectionLimit": "for detection-limit",
 }
 _NAMES = "|".join(KEYWORDS)
 # A keyword is told from a column or a stratum of the same name by what stands around it.
 _KEYWORD = re.compile(
     rf"""`({_NAMES})`
     | (?<![\w'"-])({_NAMES})=(?=["'\[])
-    | (?<![\w'"(-])(kendall|stages|step|header_row)=
+    | (?<![\w'"(-])(kendall|stages|step|header_row|lower|upper)=
     | ^({_NAMES})(?=\ (?:must|cannot|is|has|names)\b)
     | (?<=option\ )({_NAMES})\b
     | (?<=\()({_NAMES})(?=\)\.)""",

@@ -64,7 +64,9 @@ _STATUS = 'a column of 0/1 or yes/no, or a condition such as "status == 2".'
 
 KEYWORDS: dict[str, dict[str, Any]] = {
     "event": _option("STATUS", f"Whether the event was seen: {_STATUS}"),
-    "terminal_time": _option("COLUMN", "The time of death or of the end of follow-up."),
+    "terminal_time": _option(
+        "COLUMN", 'The time of death or of the end of follow-up; "end - start" for dates.'
+    ),
     "terminal_event": _option("STATUS", "Whether death was seen."),
     "dependent": _option("STATUS", "Whether follow-up ended in dependent censoring."),
     "cluster": _option("COLUMN", "The subjects or clusters. Repeat it to combine columns.", multiple=True),
@@ -104,12 +106,14 @@ KEYWORDS: dict[str, dict[str, Any]] = {
     "kendall_nodes": _option("N", "The values that stand for --kendall-prior. Default 12.", **_COUNT),
     "draws": _option("N", "Draws in each chain. Default 1000.", **_COUNT),
     "chains": _option("N", "Chains. Default 4.", **_COUNT),
-    "sheet": _option("NAME", "The sheet of a workbook."),
+    "sheet": _option("NAME", "The sheet of a workbook, or the data frame in an RData file."),
     "encoding": _option("NAME", "The encoding of a text file, such as cp1251."),
     "delimiter": _option("CHARACTER", "The character between cells, or tab.", callback=_delimiter),
     "decimal": _option(".|,", "The decimal mark in the file."),
     "header_row": _option("N", "The row with the column names, counted from 1.", **_COUNT),
-    "labels": _option(None, "--no-labels keeps the codes of Stata variables.", is_flag=True, default=None),
+    "labels": _option(
+        None, "--no-labels keeps the codes of Stata and SPSS variables.", is_flag=True, default=None
+    ),
     "table": _option("TABLE", "A table's number, or a study's name such as power. Default all."),
     "reps": _option("N", "Replicates of each design. Default as in the paper.", **_COUNT),
     "checkpoint": _option("DIR", "Keep finished replicates here, and resume from them."),

@@ -48,6 +48,14 @@ def make_clusters(data: pd.DataFrame, names: Sequence[str]) -> Groups:
             f"Column {shown} puts every row in one cluster, so there is no variation between clusters to "
             "estimate from. Name the column of subjects, or leave out `cluster` if the rows are independent."
         )
+    if len(names) > 1 and 2 * np.sum(clusters.sizes == 1) > len(data):
+        warn(
+            f"Each combination of {shown} is a cluster, which leaves {np.sum(clusters.sizes == 1):,} of "
+            f"{len(data):,} rows alone in theirs. A list means nesting, as of patients within sites, and not two-way "
+            "clustering, so the standard errors ignore the dependence. Name the one column whose rows belong "
+            "together, such as the subject.",
+            DataWarning,
+        )
     if clusters.count < FEW_CLUSTERS:
         warn(
             f"Column {shown} has only {clusters.count} clusters. With fewer than {FEW_CLUSTERS}, standard "

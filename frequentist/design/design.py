@@ -1,7 +1,7 @@
 """The checked arrays that every model starts from."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 
 from frequentist.compiled import Flags, Floats
+from frequentist.design.cells import rows_at_fault
 from frequentist.design.clusters import make_clusters
 from frequentist.design.encoder import Encoder
+from frequentist.design.entry import warn_of_start_stop_rows
 from frequentist.design.formula import Formula, refuse_non_finite
 from frequentist.design.links import Link, LinkArgument, make_link
-from frequentist.design.table import Table, rows_at_fault
+from frequentist.design.table import Table
 from frequentist.design.whitening import whiten
 from frequentist.errors import DataError, DataWarning, warn
 from frequentist.groups import Groups
@@ -63,6 +65,17 @@ class Design(Stored, stored_as="design"):
     def with_derived(self, **columns: Floats) -> "Design":
         return replace(self, derived=self.derived | columns)
 
+    def aligned(self, values: Any, name: str) -> Any:
+        """A Series, cut and ordered to match the rows in use by its index. Other values go by position."""
+        if not isinstance(values, pd.Series) or values.index.equals(self.labels):
+            return values
+        if not (values.index.is_unique and self.labels.is_unique and self.labels.isin(values.index).all()):
+            raise DataError(
+                f"{name} is a Series whose index does not name each row of the table once. Give it the table's "
+                "index, or give .to_numpy() if its values are in the order of the rows in use."
+            )
+        return values.reindex(self.labels)
+
     def events(self, role: str, status: str) -> Flags:
         """The indicator that `use_status` read, which must be true somewhere."""
         flags = self.derived[role] > 0
@@ -98,7 +111,8 @@ def _linked(link: Link, response: Floats, name: str, labels: pd.Index) -> Floats
         raise DataError(
             f"The {link.name} link is undefined for {name!r} in "
             f"{rows_at_fault(labels, ~np.isfinite(y), response)}. "
-            'Times must be above 0 under the log link: correct or remove those rows, or use link="identity".'
+            "Times must be above 0 under the log link. Correct a time that is wrong. For a true 0, put a small "
+            'time below all the others, such as half a day, or use link="identity".'
         )
     return y
 
@@ -109,8 +123,12 @@ def build_design(
     *,
     cluster: str | Sequence[str] | None = None,
     link: LinkArgument = "identity",
+    fill_response: Callable[[Table, Floats], Floats] | None = None,
 ) -> Design:
-    """Add the formula's and the clusters' columns to those that `table` uses, and check them all."""
+    """Add the formula's and the clusters' columns to those that `table` uses, and check them all.
+
+    `fill_response` may supply the response of rows in which the left side has no value.
+    """
     parsed = formula if isinstance(formula, Formula) else Formula(formula, table)
     transform = make_link(link)
     if transform.name == "log" and re.match(r"(np\.)?log(2|10|1p)?\(", parsed.response):
@@ -122,10 +140,14 @@ def build_design(
         )
     parsed.use_columns(table)
     cluster_columns = table.factors(cluster, "cluster")
+    if "event" in table.derived and parsed.outcomes == [parsed.response]:
+        warn_of_start_stop_rows(table, parsed.response)
     table.drop_incomplete()
     data = table.frame()
     parsed.tidy_factors(data)
     response = parsed.response_values(data)
+    if fill_response is not None:
+        response = fill_response(table, response)
     refuse_non_finite(response[None], (parsed.response,), table.labels)
     y = _linked(transform, response, parsed.response, table.labels)
     encoder, xt = parsed.encode(data)

@@ -1,20 +1,22 @@
 """From rows to covariates, with the levels and the constants that were learnt from the fitted data."""
 
 import copy
+import re
 import warnings
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import ModelSpec
-from formulaic.errors import DataMismatchWarning, FormulaicError
-from formulaic.parser.types import Factor
+from formulaic import ModelSpec, SimpleFormula
+from formulaic.errors import DataMismatchWarning
+from formulaic.parser.types import Factor, Term
 
 from frequentist.compiled import Floats
-from frequentist.design.parsing import parse, reason
+from frequentist.design.evaluation import Constants, as_numbers, evaluate_all
+from frequentist.design.parsing import factors, is_code, is_column, parse, reason
 from frequentist.design.trust import refuse_unknown_code
+from frequentist.design.whitening import TIED_KNOTS
 from frequentist.errors import DataError
 from frequentist.storage.state import Stored
 from frequentist.storage.tables import as_label
@@ -31,6 +33,7 @@ class Encoder(Stored, stored_as="encoder"):
         levels: The levels of each factor, in order.
         constants: What each transform learnt, such as a mean or the knots of a spline.
         trusted: False for a formula that came from a file, and so may hold anyone's code.
+        counts: Whether a sum of conditions counts them. In the results of release 0.1.0 it is their "or".
     """
 
     formula: str
@@ -39,13 +42,19 @@ class Encoder(Stored, stored_as="encoder"):
     levels: dict[str, list[Any]] = field(default_factory=dict)
     constants: dict[str, Any] = field(default_factory=dict)
     trusted: bool = True
+    counts: bool = False
 
     @classmethod
     def from_spec(cls, formula: str, spec: Any) -> "Encoder":
         """From formulaic's record of an encoding."""
         learnt = {name: state for name, (_, state) in spec.encoder_state.items()}
         levels = {name: list(state["categories"]) for name, state in learnt.items() if "categories" in state}
-        return cls(formula, tuple(spec.column_names), levels=levels, constants=dict(spec.transform_state))
+        return cls(
+            formula,
+            tuple(spec.column_names),
+            levels=levels,
+            constants=dict(spec.transform_state),
+        )
 
     def matrix(self, data: pd.DataFrame) -> Floats:
         """The covariates, transposed: (terms, rows)."""
@@ -53,30 +62,42 @@ class Encoder(Stored, stored_as="encoder"):
             return _stack_columns(self.columns, data)
         if not self.trusted:
             refuse_unknown_code(self.formula, data.columns)
-        with np.errstate(all="ignore"):
-            matrix = self._spec.get_model_matrix(data)
-        if tuple(matrix.model_spec.column_names) != self.terms:
+        constants = copy.deepcopy(self.constants)
+        matrix = _model_matrix(parse(self.formula).rhs, data, constants, self.levels, counts=self.counts)
+        relearnt = any(learnt and not self.constants.get(call) for call, learnt in constants.items())
+        if relearnt or tuple(matrix.model_spec.column_names) != self.terms:
             raise DataError(
                 f"{self.formula!r} gives other terms for these rows than it did for the fitted ones."
             )
         return _transposed(matrix)
 
-    @cached_property
-    def _spec(self) -> Any:
-        factors = {
-            name: (Factor.Kind.CATEGORICAL, {"categories": each}) for name, each in self.levels.items()
-        }
-        return ModelSpec(
-            formula=parse(self.formula).rhs,
-            output="numpy",
-            na_action="ignore",
-            transform_state=copy.deepcopy(self.constants),
-            encoder_state=factors,
-        )
-
     def _state(self, rows: bool) -> dict[str, Any]:
         levels = {name: [as_label(level) for level in each] for name, each in self.levels.items()}
         return super()._state(rows) | {"levels": levels}
+
+
+def _model_matrix(
+    side: Any, data: pd.DataFrame, constants: Constants, levels: dict[str, list[Any]], *, counts: bool = True
+) -> Any:
+    """We compute the expressions, and formulaic codes the factors and multiplies out the terms."""
+    computed = evaluate_all(
+        [each.expr for each in factors(side) if is_code(each)], data, constants, counts=counts
+    )
+    columns = {each.expr: as_numbers(data[each.expr]) for each in factors(side) if is_column(each)}
+    terms = [
+        Term(Factor(each.expr, eval_method="lookup") if is_code(each) else each for each in term.factors)
+        for term in side
+    ]
+    spec = ModelSpec(
+        formula=SimpleFormula(terms, _ordering="none"),
+        output="numpy",
+        na_action="ignore",
+        encoder_state={
+            name: (Factor.Kind.CATEGORICAL, {"categories": each}) for name, each in levels.items()
+        },
+    )
+    with np.errstate(all="ignore"):
+        return spec.get_model_matrix(pd.DataFrame(columns, index=data.index), context=computed)
 
 
 def _transposed(matrix: Any) -> Floats:
@@ -105,31 +126,42 @@ def plain_columns(side: Any, data: pd.DataFrame) -> list[str | None] | None:
     return columns
 
 
-def evaluate(side: Any, data: pd.DataFrame) -> tuple[Floats, Any]:
+def evaluate(side: Any, data: pd.DataFrame, constants: Constants) -> tuple[Floats, Any]:
     """One side of a formula as (terms, rows); and formulaic's record of it, or `None` if it was not needed."""
     columns = plain_columns(side, data)
     if columns is not None:
         return _stack_columns(columns, data), None
     try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
+        with warnings.catch_warnings():
             warnings.simplefilter("error", DataMismatchWarning)
-            matrix = side.get_model_matrix(data, context={}, output="numpy", na_action="ignore")
+            matrix = _model_matrix(side, data, constants, {})
         xt = _transposed(matrix)
     except DataMismatchWarning:  # formulaic would count those rows with the reference level
         raise DataError(
             f"In {str(side)!r}, the data have a level that `levels` leaves out. List every level, or remove "
             "the rows of the others."
         ) from None
-    except (FormulaicError, TypeError, ValueError) as error:
-        raise DataError(f"Cannot evaluate {str(side)!r}: {reason(error)}. Check those columns.") from None
+    except MemoryError:
+        raise
+    except Exception as error:  # the user's own code may raise anything
+        raise DataError(f"Cannot evaluate {str(side)!r}: {reason(error)}. {_remedy(side)}") from None
     return xt, matrix.model_spec
+
+
+def _remedy(side: Any) -> str:
+    if ".dt." in str(side):
+        return "On the left side, end - start is in days already."
+    if re.search(r"\b(bs|cr|cs|cc)\(", str(side)):
+        return TIED_KNOTS
+    return "Check those columns."
 
 
 def learn(formula: str, data: pd.DataFrame) -> tuple[Encoder, Floats]:
     """The encoder of a formula's right side, and the transposed design matrix."""
     side = parse(formula).rhs
-    xt, spec = evaluate(side, data)
+    constants: Constants = {}
+    xt, spec = evaluate(side, data, constants)
     if spec is not None:
-        return Encoder.from_spec(formula, spec), xt
+        return replace(Encoder.from_spec(formula, spec), constants=constants, counts=True), xt
     columns = plain_columns(side, data) or []
     return Encoder(formula, tuple(name or "Intercept" for name in columns), columns), xt

@@ -12,11 +12,13 @@ from formulaic.transforms import TRANSFORMS
 from pandas.api import types
 
 from frequentist.compiled import Floats
+from frequentist.design import pitfalls
+from frequentist.design.cells import rows_at_fault
 from frequentist.design.encoder import Encoder, evaluate, learn, plain_columns
 from frequentist.design.expressions import variables
-from frequentist.design.parsing import parse, reason
+from frequentist.design.parsing import factors, is_code, parse, reason
 from frequentist.design.size import count_terms
-from frequentist.design.table import MANY_LEVELS, Table, rows_at_fault
+from frequentist.design.table import MANY_LEVELS, Table
 from frequentist.errors import DataError, DataWarning, listing, warn
 from frequentist.storage.state import Stored
 
@@ -38,6 +40,17 @@ def _labelled(factor: Any) -> str | None:
     return (match[1] or match[2]) if match else None
 
 
+def _remedy_for_undefined(name: str) -> str:
+    if re.search(r"\b(shift|diff|pct_change|rolling)\(", name):
+        return "Compute that within each subject, and add it to the table as a column."
+    if "log" not in name:
+        return "Correct those rows."
+    return (
+        "A logarithm needs values above 0. If a response of 0 means that nothing was detected, use DetectionLimit "
+        "with `lower`. If 0 is a true value, do without the logarithm. Removing the rows would bias the fit."
+    )
+
+
 def refuse_non_finite(xt: Floats, names: tuple[str, ...], labels: pd.Index) -> None:
     for name, values in zip(names, xt, strict=True):
         with np.errstate(all="ignore"):
@@ -46,8 +59,7 @@ def refuse_non_finite(xt: Floats, names: tuple[str, ...], labels: pd.Index) -> N
         if not np.isfinite(values).all():
             raise DataError(
                 f"{name!r} is infinite or undefined in "
-                f"{rows_at_fault(labels, ~np.isfinite(values), values)}. "
-                "Correct or remove those rows; a logarithm needs values above 0."
+                f"{rows_at_fault(labels, ~np.isfinite(values), values)}. " + _remedy_for_undefined(name)
             )
         raise DataError(
             f"{name!r} is of the order of {np.abs(values).max():.0e}, beyond what can be computed "
@@ -58,18 +70,23 @@ def refuse_non_finite(xt: Floats, names: tuple[str, ...], labels: pd.Index) -> N
 class Formula(Stored, stored_as="formula"):
     """A parsed formula, with the names that it reads from one table."""
 
+    is_duration = False  # whether the left side subtracts columns of dates; known once the columns are read
+
     def __init__(self, text: str, table: Table) -> None:
         if not isinstance(text, str):
             raise DataError(f'The formula must be text, such as "y ~ a + b"; got {type(text).__name__}.')
         self.text = text
+        pitfalls.refuse_unquoted_names(text, table.names)
+        pitfalls.refuse_lost_arithmetic(text)
         parsed = parse(text)
         self.response = str(parsed.lhs[0])
-        left = [factor for term in parsed.lhs for factor in term.factors]
-        right = [factor for term in parsed.rhs for factor in term.factors]
+        left, right = factors(parsed.lhs), factors(parsed.rhs)
+        for factor in filter(is_code, left + right):
+            pitfalls.refuse_misleading_code(factor.expr)
         self.outcomes = list(dict.fromkeys(name for each in left for name in _reads(each, table.names)))
         self.covariates = list(dict.fromkeys(name for each in right for name in _reads(each, table.names)))
         self.labelled = {name for name in map(_labelled, right) if name}  # factors, even if numeric
-        self._computed = any(each.eval_method.value == "python" for each in right)
+        self._computed = any(map(is_code, right))
         if len(self.outcomes) == 1 and self.outcomes[0] in self.covariates:
             raise DataError(
                 f"{self.outcomes[0]!r} is on both sides of {text!r}. Remove it from the right side."
@@ -97,8 +114,12 @@ class Formula(Stored, stored_as="formula"):
         return formula
 
     def use_columns(self, table: Table) -> None:
+        named_by_arguments = [name for name, column in table.columns.items() if column.dtype == np.float64]
+        for factor in filter(is_code, factors(parse(self.text).lhs)):
+            self.is_duration |= bool(table.use_dates(factor.expr))
         for name in self.outcomes:
             table.numbers(name, "the response")
+            table.match_precision(name, named_by_arguments)
         for name in self.covariates:
             (table.factor if name in self.labelled else table.variable)(name, "in the formula")
 
@@ -127,14 +148,20 @@ class Formula(Stored, stored_as="formula"):
                 )
 
     def response_values(self, data: pd.DataFrame) -> Floats:
-        values = evaluate(parse(self.text).lhs, data)[0]
+        values = evaluate(parse(self.text).lhs, data, {})[0]
         if len(values) != 1 or not self.outcomes:
             raise DataError(f"The response {self.response!r} must be one column of numbers.")
         return values[0]
 
+    def response_at(self, value: float) -> float:
+        """The left side where its one column has this value."""
+        return float(self.response_values(pd.DataFrame({self.outcomes[0]: [float(value)]}))[0])
+
     def encode(self, data: pd.DataFrame) -> tuple[Encoder, Floats]:
         """The encoder and the transposed design matrix, refused before it is built if it is too large."""
         side = parse(self.text).rhs
+        if "/" in self.text:
+            pitfalls.warn_of_nested_numbers(self.text, data)
         least, levels = (len(side), {}) if plain_columns(side, data) else count_terms(side, data)
         _refuse_size(least, len(data), levels)
         encoder, xt = learn(self.text, data)
@@ -168,7 +195,7 @@ class Formula(Stored, stored_as="formula"):
                     pooled = self._computed and _pools_rows(encoder, fitted[self.covariates], data, xt)
                 except DataError:
                     raise
-                except (DataMismatchWarning, FormulaicError, ValueError) as error:
+                except (DataMismatchWarning, FormulaicError, TypeError, ValueError) as error:
                     raise DataError(f"Cannot predict for these rows: {reason(error)}.") from None
             refuse_non_finite(xt, encoder.terms, labels)
             if pooled:

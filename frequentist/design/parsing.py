@@ -1,55 +1,134 @@
 """From the text of a formula to its terms. Nothing is evaluated here."""
 
+import ast
 import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import formulaic
 from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import Factor, Term
 
+from frequentist.design.expressions import hide_names, show_names
 from frequentist.errors import DataError
 
-_LOST_POWER = re.compile(r"(?:^|[~+*:\s-])([^\W\d][\w.]*|`[^`]+`)\s*(?:\^|\*\*)\s*(\d+)")
+
+class Sides(NamedTuple):
+    """formulaic's terms: one on the left, and one or more on the right."""
+
+    lhs: Any
+    rhs: Any
+
+
+class Tree(NamedTuple):
+    """The operators of a right side, as formulaic parses them, and the names behind its stand-ins."""
+
+    root: Any
+    hidden: dict[str, str]
 
 
 def reason(error: Exception) -> str:
     return str(error).strip().splitlines()[0].rstrip(".") if str(error).strip() else type(error).__name__
 
 
-def _parse_fault(text: str, error: Exception) -> str:
+@lru_cache(maxsize=128)
+def parse(text: str) -> Sides:
+    """The terms of each side. Arithmetic on the left is computed, as in R."""
+    left, right, hidden = _split(text)
+    with _explained(text, hidden):
+        parsed = formulaic.Formula(f"y ~ {right}")
+        response = _response(left, hidden)
+    if not isinstance(parsed.rhs, formulaic.SimpleFormula):
+        raise _no_sides(text)
+    if len(response) != 1 or len(parsed.rhs) == 0:
+        raise DataError(f'The formula {text!r} needs one response and at least one term, as in "y ~ 1".')
+    return Sides(_with_names(response, hidden), _with_names(parsed.rhs, hidden))
+
+
+def parse_operators(text: str) -> Tree:
+    _, right, hidden = _split(text)
+    with _explained(text, hidden):
+        return Tree(DefaultFormulaParser().get_ast(f"y ~ {right}").args[1], hidden)
+
+
+def factors(side: Any) -> list[Any]:
+    """The distinct factors of a side's terms, in order."""
+    return list(dict.fromkeys(factor for term in side for factor in term.factors))
+
+
+def is_code(factor: Any) -> bool:
+    return bool(factor.eval_method.value == "python")
+
+
+def is_column(factor: Any) -> bool:
+    return bool(factor.eval_method.value == "lookup")
+
+
+def _split(text: str) -> tuple[str, str, dict[str, str]]:
+    """The two sides, with stand-ins for quoted names, since formulaic mistakes some of those."""
+    plain, hidden = hide_names(text)
+    depth = 0
+    for at, sign in enumerate(plain):
+        depth += (sign in "([{") - (sign in ")]}")
+        if sign == "~" and depth == 0 and plain[:at].strip():
+            return plain[:at].strip(), plain[at + 1 :], hidden
+    raise _no_sides(text)
+
+
+def _no_sides(text: str) -> DataError:
+    return DataError(
+        f'The formula {text!r} needs a response and one set of terms, as in "y ~ a + b". '
+        "Subjects are named by the argument `cluster`, not in the formula."
+    )
+
+
+def _response(left: str, hidden: Mapping[str, str]) -> list[Any]:
+    operators = {token.token for token in tokenize(left) if token.kind.value == "operator"}
+    if operators <= {":"}:
+        return list(formulaic.Formula(f"{left} ~ 1").lhs)
+    if "|" in operators:
+        return []
+    if re.fullmatch(r"[^\W\d][\w.]*(\s*\+\s*[^\W\d][\w.]*)+", left):
+        shown = show_names(left, hidden)
+        raise DataError(
+            f"A formula needs one response, and {shown!r} may be several. Fit each on its own, or write "
+            f"I({shown}) for their sum."
+        )
+    expression = ast.unparse(ast.parse(left.replace("^", "**"), mode="eval"))
+    return [Term([Factor(expression, eval_method="python")])]
+
+
+def _with_names(terms: Any, hidden: Mapping[str, str]) -> Any:
+    def named(factor: Any) -> Any:
+        if is_column(factor):
+            return Factor(hidden.get(factor.expr, factor.expr), eval_method="lookup")
+        return Factor(show_names(factor.expr, hidden), eval_method="python") if is_code(factor) else factor
+
+    # `a` and a are one name, and so one term.
+    distinct = dict.fromkeys(Term(map(named, term.factors)) for term in terms)
+    return formulaic.SimpleFormula(list(distinct), _ordering="none")
+
+
+@contextmanager
+def _explained(text: str, hidden: Mapping[str, str]) -> Iterator[None]:
+    try:
+        yield
+    except DataError:
+        raise
+    except (FormulaicError, SyntaxError, ValueError, TypeError, IndexError, StopIteration) as error:
+        fault = _fault(text, show_names(reason(error), hidden))
+        raise DataError(f"Cannot read the formula {text!r}: {fault}") from None
+
+
+def _fault(text: str, cause: str) -> str:
     if "|" in text:
         return "it has no random effects. Leave them out, and name the subjects by `cluster`."
     if re.search(r"[~+]\s*\.\s*([+-]|$)", text):
         return 'a dot does not stand for the other columns here. Name them, as in "y ~ a + b".'
-    return f'{reason(error)}. Write it as "y ~ a + b", with backticks around a name that has spaces.'
-
-
-def _refuse_lost_power(text: str) -> None:
-    """In a formula x^2 is x crossed with itself, which is x: a straight line where a curve was meant."""
-    outside_calls = re.sub(r"`[^`]*`", lambda name: re.sub(r"[*^(){}]", "_", name[0]), text)
-    while (shorter := re.sub(r"\([^()]*\)|\{[^{}]*\}", "#", outside_calls)) != outside_calls:
-        outside_calls = shorter
-    if match := _LOST_POWER.search(outside_calls):
-        raise DataError(
-            f"In the formula {text!r}, a power of {match[1]} means {match[1]} itself. For the square or a "
-            f"higher power, write I({match[1]}**{match[2]})."
-        )
-
-
-@lru_cache(maxsize=128)
-def parse(text: str) -> Any:
-    """formulaic's formula, with one response in `lhs` and the terms in `rhs`."""
-    try:
-        parsed = formulaic.Formula(text)
-    except (FormulaicError, SyntaxError) as error:
-        raise DataError(f"Cannot read the formula {text!r}: {_parse_fault(text, error)}") from None
-    sides = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
-    if not all(isinstance(side, formulaic.SimpleFormula) for side in sides):
-        raise DataError(
-            f'The formula {text!r} needs a response and one set of terms, as in "y ~ a + b". '
-            "Subjects are named by the argument `cluster`, not in the formula."
-        )
-    if len(parsed.lhs) != 1 or len(parsed.rhs) == 0:
-        raise DataError(f'The formula {text!r} needs one response and at least one term, as in "y ~ 1".')
-    _refuse_lost_power(text)
-    return parsed
+    if re.search(r"\bas\.(factor|character)\(", text):
+        return "write C(column) for a factor."
+    return f'{cause}. Write it as "y ~ a + b", with backticks around a name that has spaces or signs.'

@@ -8,10 +8,10 @@ import numpy as np
 
 from frequentist.censoring.smoothing import default_bandwidth
 from frequentist.compiled import Flags, Floats
+from frequentist.design.cells import rows_at_fault
 from frequentist.design.clusters import group_by, group_labels
 from frequentist.design.design import Design
 from frequentist.design.formula import refuse_non_finite
-from frequentist.design.table import rows_at_fault
 from frequentist.errors import DataError, DataWarning, listing, suggest, warn
 from frequentist.groups import Groups
 
@@ -35,7 +35,7 @@ def ordered_times(design: Design, event: Flags, terminal_time: str) -> tuple[Flo
         design.response,
         design.data[terminal_time].to_numpy(float, copy=True),
     )
-    if design.formula.outcomes != [name]:
+    if design.formula.outcomes != [name] and not design.formula.is_duration:
         raise DataError(
             f"The left side must be the column of times itself, not {name!r}, so that it can be set against "
             f"{terminal_time!r}. Use `link` to transform it."

@@ -4,13 +4,10 @@ import ast
 import math
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS
-from formulaic.utils.layered_mapping import LayeredMapping
-from formulaic.utils.stateful_transforms import stateful_eval
 from pandas.api import types
 
+from frequentist.design.evaluation import evaluate_all
 from frequentist.design.expressions import parse_expression
 
 _BASES = ("bs", "cc", "cr", "cs", "poly", "hashed")
@@ -34,9 +31,7 @@ def _levels(factor: Any, data: pd.DataFrame) -> int | None:
     if factor.eval_method.value == "lookup":
         return None if types.is_numeric_dtype(data[factor.expr]) else data[factor.expr].nunique()
     try:
-        with np.errstate(all="ignore"):
-            scope = LayeredMapping(LayeredMapping(dict(data.items()), name="data"), TRANSFORMS)
-            values = stateful_eval(factor.expr, scope, None, {}, None)
+        values = evaluate_all([factor.expr], data, {})[factor.expr]
         column = pd.Series(getattr(values, "__wrapped__", values))
     except Exception:  # building the matrix meets the same fault, and explains it
         return None

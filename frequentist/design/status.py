@@ -7,8 +7,9 @@ import pandas as pd
 from pandas.api import types
 
 from frequentist.compiled import Floats
-from frequentist.design.expressions import parse_expression, quoted, variables
-from frequentist.design.table import Table, as_text
+from frequentist.design.cells import as_text
+from frequentist.design.expressions import hide_names, parse_expression, quoted, variables
+from frequentist.design.table import Table
 from frequentist.errors import DataError, listing, suggest
 
 _WORDS = {"yes": 1.0, "true": 1.0, "1": 1.0, "1.0": 1.0, "no": 0.0, "false": 0.0, "0": 0.0, "0.0": 0.0}
@@ -45,23 +46,28 @@ def _from_column(table: Table, name: str, role: str) -> Floats:
 
 
 def _from_condition(table: Table, condition: str, role: str) -> Floats:
-    nodes = ast.walk(parse_expression(condition)[0])
-    literals = [node.value for node in nodes if isinstance(node, ast.Constant)]
+    tree, hidden = parse_expression(condition)
+    literals = [node.value for node in ast.walk(tree) if isinstance(node, ast.Constant)]
     words = [each for each in literals if isinstance(each, str)]
+    flags = {hidden.get(name, name) for name in _flags(tree)}
     columns = {}
     for name in variables(condition, table.names):
         column = table.raw(name, f"in {role}={condition!r}")
-        if words and not types.is_numeric_dtype(column):
+        if name in flags:
+            columns[name] = pd.Series(_from_column(table, name, role) == 1)
+        elif words and not types.is_numeric_dtype(column):
             table.factor(name, role)
             columns[name] = as_text(column)
             _refuse_near_misses(name, columns[name], words)
         else:
-            columns[name] = table.read_numbers(column, name, " Put a label in the condition between quotes.")
+            _refuse_codes_for_labels(name, column, condition, role)
+            columns[name] = table.read_numbers(column, name, "")
             table.columns[name] = table.columns.get(name, column).mask(columns[name].isna())
     if words and all(types.is_numeric_dtype(column) for column in columns.values()):
         raise DataError(f"{role}={condition!r} compares numbers with text. Remove the inner quotes.")
     try:
-        truth = pd.DataFrame(columns).eval(condition, engine="python")
+        stand_ins = {plain: columns[name] for plain, name in hidden.items()}
+        truth = pd.DataFrame(columns | stand_ins).eval(hide_names(condition)[0], engine="python")
     except Exception as error:
         raise DataError(
             f'Cannot evaluate {role}={condition!r}: {error}. Write it as "status == 2".'
@@ -69,6 +75,39 @@ def _from_condition(table: Table, condition: str, role: str) -> Floats:
     if not isinstance(truth, pd.Series) or not types.is_bool_dtype(truth):
         raise DataError(f'{role}={condition!r} is not true or false for each row. Write it as "status == 2".')
     return truth.to_numpy(np.float64)
+
+
+def _flags(tree: ast.Expression) -> set[str]:
+    """The names that stand for yes or no by themselves, as in "~lost" or "died & ~accident"."""
+    compared = {each for node in ast.walk(tree) if isinstance(node, ast.Compare) for each in ast.walk(node)}
+    operands: list[ast.expr] = []
+    for node in ast.walk(tree):
+        if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Invert | ast.Not):
+            operands.append(node.operand)
+        elif isinstance(node, ast.BoolOp):
+            operands += node.values
+        elif (
+            isinstance(node, ast.BinOp)
+            and isinstance(node.op, ast.BitAnd | ast.BitOr)
+            and node not in compared
+        ):
+            operands += [node.left, node.right]
+    return {node.id for node in operands if isinstance(node, ast.Name)}
+
+
+def _refuse_codes_for_labels(name: str, column: pd.Series, condition: str, role: str) -> None:
+    """A variable from Stata or SPSS arrives as its labels, while its user thinks of its codes."""
+    if types.is_numeric_dtype(column) or types.infer_dtype(column) == "boolean":
+        return
+    labels = pd.Series([label for label in as_text(column).unique() if label], dtype=object)
+    if len(labels) and not labels.str.contains(r"^[-+.\d]*$").any():
+        likely = next((label for label in labels if label.lower() in _EVENT_WORDS), None)
+        raise DataError(
+            f"{role}={condition!r} needs numbers, but column {name!r} holds the labels "
+            f"{listing(map(repr, labels), 8)}. Name the label that counts, as in "
+            f'{role}="{quoted(name)} == {likely or labels[0]!r}". If the file has codes behind its labels, read it '
+            "with labels=False to keep those."
+        )
 
 
 def _refuse_near_misses(name: str, text: pd.Series, words: list[str]) -> None:

@@ -1,5 +1,6 @@
 """The user's table: finding columns, reading them as numbers or labels, and dropping incomplete rows."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -7,31 +8,25 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from frequentist.compiled import Flags, Floats
+from frequentist.arguments import as_typed
+from frequentist.compiled import Floats
+from frequentist.design.cells import BOUND, MISSING, as_text, is_missing, out_of_range, rows_at_fault
+from frequentist.design.dates import is_dates, read_days, subtracted_pairs
 from frequentist.design.expressions import quoted
 from frequentist.errors import DataError, DataWarning, listing, suggest, warn
 
 MANY_LEVELS = 20
-_MISSING = ("", ".", "na", "n/a", "nan", "null", "#n/a", "<na>")
-_MISSING_LABELS = (*_MISSING, *map(str.upper, _MISSING), "NaN")  # but "Na" is sodium
+_MISSING_LABELS = (*MISSING, *map(str.upper, MISSING), "NaN")  # but "Na" is sodium
 _COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
-
-
-def rows_at_fault(labels: pd.Index, faulty: Flags, values: Any = None) -> str:
-    """The first rows at fault, by the table's own index, each with its value if values are given."""
-    where = np.flatnonzero(faulty)
-    first = where[:5]
-    shown = [str(label) for label in labels[first]]
-    if values is not None:
-        cells = np.asarray(values)[first].tolist()
-        shown = [f"{label} ({cell!r})" for label, cell in zip(shown, cells, strict=True)]
-    more = f" and {len(where) - len(first)} more" * (len(where) > len(first))
-    return f"row {shown[0]}" if len(where) == 1 else f"{len(where)} rows: {listing(shown)}{more}"
-
-
-def as_text(column: pd.Series) -> pd.Series:
-    """Each cell as trimmed text, with "" for a missing one."""
-    return column.astype(object).where(column.notna(), "").map(str).astype(object).str.strip()
+_NUMBER_LIKE = r"[-+−]?[\d.,' ]*\d[.,]?([eE][-+]?\d+)?\s*%?"
+_CENSORED = (
+    "Values beyond a limit are censored, which only the response of DetectionLimit may be, and as one column. Do "
+    "not empty those cells: dropping their rows would bias the fit."
+)
+_DATES = (
+    "Convert it to numbers in the unit that you want, such as (date - start).dt.days. On the left side of the "
+    "formula, end - start gives the days between two columns of dates."
+)
 
 
 def _to_pandas(data: Any) -> pd.DataFrame:
@@ -39,6 +34,12 @@ def _to_pandas(data: Any) -> pd.DataFrame:
         return data
     if hasattr(data, "to_pandas"):  # Polars and Arrow
         return pd.DataFrame(data.to_pandas())
+    if (
+        isinstance(data, pd.Series)
+        and isinstance(data.name, str)
+        and types.infer_dtype(data.index) != "string"
+    ):
+        return data.to_frame()  # one column
     if isinstance(data, pd.Series) or (
         isinstance(data, Mapping) and all(map(types.is_scalar, data.values()))
     ):
@@ -63,16 +64,29 @@ class Table:
         frame = _to_pandas(data)
         if len(frame) == 0:
             raise DataError("The table has no rows. Check the filter or the file that produced it.")
+        if frame.columns.nlevels > 1:
+            raise DataError(
+                "The table's columns have several levels of names. Join them, and use the joined names: "
+                'data.columns = ["_".join(filter(None, map(str, name))) for name in data.columns].'
+            )
         self.labels: pd.Index = frame.index
         self.names: pd.Index = frame.columns
         self.columns: dict[str, pd.Series] = {}
         self.derived: dict[str, Floats] = {}  # by role, such as "event"; NaN only where a column is missing
+        self.if_missing: dict[str, str] = {}  # by column, what to add to the warning of dropped rows
         self._frame = frame
+        self._kept = np.arange(len(frame))
+
+    def frame_as_given(self) -> pd.DataFrame:
+        return self._frame
+
+    def typed(self, name: str) -> pd.Series:
+        """The cells of a column as they came, in the rows that are still in use."""
+        return self._frame[name].iloc[self._kept]
 
     def raw(self, name: str, role: str) -> pd.Series:
         """A column as it came, indexed by position."""
-        if not isinstance(name, str):
-            raise DataError(f"{role} must be the name of a column, in quotes; got {type(name).__name__}.")
+        _check_name(name, role)
         if name not in self.names:
             in_index = "It is in the index: use data.reset_index()." * (name in self._frame.index.names)
             raise DataError(
@@ -86,10 +100,27 @@ class Table:
         return column
 
     def numbers(self, name: str, role: str) -> pd.Series:
-        """Use a column that must hold numbers."""
+        """Use a column that must hold numbers, or the days between two columns of dates, as "end - start"."""
+        _check_name(name, role)
+        if name not in self.names and (pair := re.fullmatch(r"\s*(`.+`|\w+)\s*-\s*(`.+`|\w+)\s*", name)):
+            end, start = (each.strip("`") for each in pair.groups())
+            if days := self._days([end, start]):
+                self.columns[name] = days[end] - days[start]
         if name not in self.columns or not types.is_numeric_dtype(self.columns[name]):
             self.columns[name] = self.read_numbers(self.raw(name, role), name, "")
         return self.columns[name]
+
+    def use_dates(self, expression: str) -> list[str]:
+        """Use, as days, the columns of dates that an expression subtracts from each other, and name them."""
+        days: dict[str, pd.Series] = {}
+        for pair in subtracted_pairs(expression):
+            days |= self._days(pair)
+        self.columns |= days
+        return list(days)
+
+    def _days(self, names: Sequence[str]) -> dict[str, pd.Series]:
+        columns = {name: self.raw(name, "in a difference") for name in names}
+        return read_days(columns, self.labels) if all(map(is_dates, columns.values())) else {}
 
     def factor(self, name: str, role: str, known: Collection[Any] = ()) -> pd.Series:
         """Use a column whose values are labels.
@@ -97,6 +128,7 @@ class Table:
         Text is trimmed, and "NA" and the like are missing unless they are `known` levels. The levels of a
         categorical column were declared, so they stay as they are.
         """
+        _check_name(name, role)
         if name not in self.columns:
             column = self.raw(name, role)
             if isinstance(column.dtype, pd.CategoricalDtype):
@@ -125,11 +157,8 @@ class Table:
             return self._unasked_factor(name, role)
         if types.is_object_dtype(column) or types.is_string_dtype(column):
             column = column.infer_objects()
-            text = as_text(column)
-            text = text[~text.str.lower().isin(_MISSING)]
-            number_like = text.str.fullmatch(r"[<>≤≥]?=?\s*[-+−]?[\d.,' ]*\d[.,]?([eE][-+]?\d+)?\s*%?")
             typed = types.infer_dtype(column) in ("boolean", "date", "datetime", "datetime64", "timedelta")
-            if not typed and 2 * number_like.sum() < len(text):
+            if not typed and _are_labels(as_text(column)):
                 return self._unasked_factor(name, role)
         self.columns[name] = self.read_numbers(
             column, name, f" If it holds categories, write C({quoted(name)})."
@@ -153,31 +182,46 @@ class Table:
 
     def read_numbers(self, column: pd.Series, name: str, remedy: str) -> pd.Series:
         """The column as plain NumPy numbers, with NaN for a missing cell."""
+        if str(column.dtype).lower() in ("float16", "float32", "float[pyarrow]"):
+            return pd.Series(as_typed(column.to_numpy(np.float32, na_value=np.nan)))
         if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub":
             # Floats, so that a power in a formula cannot overflow, nor a difference wrap around.
             return column if column.dtype == np.float64 else column.astype(np.float64)
         kind = types.infer_dtype(column)
-        if kind in ("date", "datetime", "datetime64", "timedelta", "timedelta64", "period", "complex"):
+        if kind in ("timedelta", "timedelta64"):
             raise DataError(
                 f"Column {name!r} holds {kind} values, which have no single numeric scale. Convert it to "
-                "numbers in the unit that you want, such as (date - start).dt.days."
+                "numbers in the unit that you want, such as column / pd.Timedelta(days=1)."
+            )
+        if kind in ("date", "datetime", "datetime64", "period", "complex"):
+            raise DataError(
+                f"Column {name!r} holds {kind} values, which have no single numeric scale. {_DATES}"
             )
         if kind == "boolean" or types.is_numeric_dtype(column):
             return column.astype("Float64").astype(np.float64)
         text = as_text(column)
-        missing = text.str.lower().isin(_MISSING)
+        missing = is_missing(text)
         values = pd.to_numeric(text.mask(missing).str.replace("−", "-"), errors="coerce")
         faulty = (values.isna() & ~missing).to_numpy()
         if faulty.any():
-            if text[faulty].str.match("[<>≤≥]").any():
-                remedy = ' A value such as "<50" is censored: only the response of DetectionLimit may be.'
-            elif text[faulty].str.fullmatch(r"-?[\d.]*,[\d,.]+").any():
-                remedy = " A comma may mark decimals or thousands: write 1.5 or 1500, or use bqr.read_table."
             raise DataError(
                 f"Column {name!r} should hold numbers, but has other text in "
-                f"{rows_at_fault(self.labels, faulty, text)}. Correct or empty those cells.{remedy}"
+                f"{rows_at_fault(self.labels, faulty, text)}. {_remedy_for_text(text[faulty])}{remedy}"
             )
         return values.astype(np.float64)
+
+    def match_precision(self, name: str, others: Collection[str]) -> None:
+        """Make two values equal if one is the other in single precision, as a time and its end of follow-up."""
+        for other in others:
+            for narrow, wide in ((name, other), (other, name)):
+                if self._is_single(narrow) and not self._is_single(wide):
+                    coarse, fine = self.columns[narrow], self.columns[wide]
+                    self.columns[narrow] = coarse.mask(
+                        coarse.astype(np.float32) == fine.astype(np.float32), fine
+                    )
+
+    def _is_single(self, name: str) -> bool:
+        return name in self.names and str(self._frame[name].dtype).lower() in ("float32", "float[pyarrow]")
 
     def frame(self) -> pd.DataFrame:
         """The columns in use, safe from later changes to the caller's table."""
@@ -192,13 +236,50 @@ class Table:
             return
         dropped = np.logical_or.reduce(list(gaps.values()))
         counts = listing(repr(name) + f" ({gap.sum()})" * (len(gaps) > 1) for name, gap in gaps.items())
+        advice = [self.if_missing[name] for name in gaps if name in self.if_missing]
+        if gaps.keys() - self.if_missing.keys():
+            advice.append(
+                "The fit describes the complete rows. To keep the others, leave out a covariate with gaps."
+            )
         if dropped.all():
             raise DataError(f"No row is complete: values are missing in {counts}. Leave out such columns.")
         warn(
             f"Dropped {dropped.sum()} of {len(dropped)} rows for missing values in {counts}; "
-            f"{rows_at_fault(self.labels, dropped)}. Fill them in or leave the column out to keep the rows.",
+            f"{rows_at_fault(self.labels, dropped)}. {' '.join(advice)}",
             DataWarning,
         )
+        self._kept = self._kept[~dropped]
         self.labels = self.labels[~dropped]
         self.columns = {name: each[~dropped].reset_index(drop=True) for name, each in self.columns.items()}
         self.derived = {role: values[~dropped] for role, values in self.derived.items()}
+
+
+def _check_name(name: Any, role: str) -> None:
+    if not isinstance(name, str):
+        raise DataError(f"{role} must be the name of a column, in quotes; got {type(name).__name__}.")
+
+
+def _are_labels(text: pd.Series) -> bool:
+    """Whether text is mostly words, or is a few classes such as <=20, 20-50 and >50."""
+    counts = text[~is_missing(text)].value_counts()
+    cells = pd.Series(counts.index, dtype=object)
+    numbers = cells.str.fullmatch(_NUMBER_LIKE).to_numpy(bool)
+    bounds = cells.str.fullmatch(BOUND + _NUMBER_LIKE).to_numpy(bool)
+    if 2 * counts[numbers | bounds].sum() < counts.sum():
+        return True
+    # With no range and no second bound, "<50" is more likely a measurement below a limit than a class.
+    ranges = cells.str.fullmatch(r"[\d.]+\s*(-|–|to)\s*<?[\d.]+").to_numpy(bool)
+    return bool(len(cells) <= MANY_LEVELS and (bounds | ranges).sum() > max(numbers.sum(), 1))
+
+
+def _remedy_for_text(cells: pd.Series) -> str:
+    if cells.str.match(BOUND).any() or out_of_range(cells, -1).any() or out_of_range(cells, 1).any():
+        return _CENSORED
+    if is_dates(cells):
+        return f"They look like dates. {_DATES}"
+    if cells.str.fullmatch(r"-?[\d.]*,[\d,.]+").any():
+        return "A comma may mark decimals or thousands: write 1.5 or 1500, or use bqr.read_table."
+    return (
+        "Correct those cells. Empty one only if its value was never measured: for a value below a detection "
+        "limit, write BLQ and use DetectionLimit."
+    )

@@ -4,6 +4,7 @@ With X = ZR, Z'Z = nI and R upper triangular with a positive diagonal, Z is the 
 and origins of the columns. So are tolerances, starts, norms and default priors that are set in Z.
 """
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +12,11 @@ import numpy as np
 
 from frequentist.compiled import Floats, kernel
 from frequentist.errors import DataError, listing
+
+TIED_KNOTS = (
+    "Where many values are tied, a spline's knots coincide. Lower df, or give knots=[...] in its place, at "
+    "different values inside the range."
+)
 
 _ALIASED = 1e-11  # the share of a column's length that must be its own
 _WELL_CONDITIONED = 1e-2  # above this share, the Cholesky factor of X'X is accurate enough
@@ -66,7 +72,11 @@ def _refuse_aliases(factor: Floats, lengths: Floats, terms: Sequence[str]) -> No
         else:
             partners = [repr(terms[k]) for k, share in zip(kept, shares, strict=True) if abs(share) > 1e-7]
             faults.append(f"{term!r} is a linear combination of {listing(partners)}")
+    remedy = "Remove a repeated or constant column, leave out one dummy of each set, or merge empty cells."
+    if any(re.match(r"(cr|cs|cc)\((?!.*constraints)", term) for term in terms):
+        remedy = "A natural or cyclic spline holds a constant: add constraints='center' to it."
+    elif any(re.match(r"""["'](bs|cr|cs|cc)\(""", fault) for fault in faults):
+        remedy = TIED_KNOTS
     raise DataError(
-        f"The formula has aliased terms, whose effects cannot be told apart: {listing(faults)}. "
-        "Remove a repeated or constant column, leave out one dummy of each set, or merge empty cells."
+        f"The formula has aliased terms, whose effects cannot be told apart: {listing(faults)}. {remedy}"
     )

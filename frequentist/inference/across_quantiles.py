@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
+from frequentist.arguments import as_typed
 from frequentist.compiled import Floats
 from frequentist.errors import DataError
 
@@ -25,7 +26,7 @@ def _mean_weights(taus: Floats, low: float, high: float, function: Callable[[Flo
 
 def check_between(taus: Floats, between: tuple[float, float] | None) -> tuple[float, float]:
     try:
-        low, high = (taus[0], taus[-1]) if between is None else np.round(np.array(between, float), 12)
+        low, high = (taus[0], taus[-1]) if between is None else np.round(as_typed(between), 12)
     except (TypeError, ValueError):
         raise DataError(f"between must be a pair of taus, such as (0.1, 0.5); got {between!r}.") from None
     if not taus[0] <= low < high <= taus[-1]:

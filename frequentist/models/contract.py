@@ -155,6 +155,7 @@ class Contract:
 def case_weights(design: Design, weights: Any = None) -> Floats:
     """The `weights` that were given to `problem`, checked; by default 1 for each row."""
     n = len(design.y)
+    weights = design.aligned(weights, "weights")
     checked = np.ones(n) if weights is None else np.array(weights, dtype=float)
     if checked.shape != (n,) or not (np.isfinite(checked).all() and checked.min() >= 0 and checked.any()):
         raise DataError(f"weights must be {n} finite numbers, one for each row used, ≥ 0 and not all 0.")

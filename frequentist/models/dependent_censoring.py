@@ -8,9 +8,9 @@ import numpy as np
 
 from frequentist.arguments import Taus, check_choice, check_fraction, check_taus, suggest_keywords
 from frequentist.compiled import Flags, Floats
+from frequentist.design.cells import rows_at_fault
 from frequentist.design.formula import MOST_CELLS
 from frequentist.design.links import LinkArgument
-from frequentist.design.table import rows_at_fault
 from frequentist.errors import DataError
 from frequentist.estimators import ji
 from frequentist.estimators.gehan import gehan_slopes

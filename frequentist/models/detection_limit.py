@@ -20,7 +20,8 @@ from frequentist.arguments import (
 from frequentist.compiled import Floats
 from frequentist.design.design import build_design
 from frequentist.design.formula import Formula
-from frequentist.design.limits import Limit, resolve_limits, use_limits
+from frequentist.design.limit_checks import Limit
+from frequentist.design.limits import resolve_limits, use_limits
 from frequentist.design.table import Table
 from frequentist.errors import DataError
 from frequentist.estimators import powell
@@ -118,14 +119,14 @@ class DetectionLimit(Model, stored_as="DetectionLimit"):
 
     The model is Q_τ(Y* | x) = x'β(τ) for the true value Y*, of which only clip(Y*, lower, upper) is seen.
     Values at or beyond a limit count as censored at it. A response typed as "<50" or ">750000" brings
-    its limits with it.
+    its limits with it. One typed as a word such as "BLQ", or as 0 under a logarithm, is censored at `lower`.
 
     Args:
         formula: Such as "np.log10(rna) ~ month".
         data: A pandas, Polars or Arrow table, or a dict of columns.
         cluster: The column that names the subjects; without it, rows are independent.
         lower: The lower limit, on the scale of the formula's left side: a number, or a column with the
-            limit that applied to every row, censored or not (-inf for none).
+            limit that applied to every row, censored or not (-inf where the assay has none).
         upper: The upper limit, likewise.
     """
 
@@ -137,8 +138,8 @@ class DetectionLimit(Model, stored_as="DetectionLimit"):
     ) -> None:
         table = Table(data)
         parsed = Formula(formula, table)
-        use_limits(table, parsed, lower, upper)
-        design = build_design(parsed, table, cluster=cluster)
+        limits = use_limits(table, parsed, lower, upper)
+        design = build_design(parsed, table, cluster=cluster, fill_response=limits.fill_response)
         y, low, high = resolve_limits(design, lower, upper)
         # A limit that no row reaches censors nothing, and the estimate is then plain quantile regression's.
         low = low if np.any(y == low) else np.full_like(y, -np.inf)

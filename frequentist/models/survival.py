@@ -86,8 +86,10 @@ class SurvivalModel(Model):
     def _curves(self, by: str | None, copula: Copula, either: Flags) -> pd.DataFrame:
         data = self.design.data
         names = [] if by is None else [by]
-        if by is not None and by not in data:
-            raise DataError(f"by must be a column that the model uses, not {by!r}. {suggest(by, data)}")
+        if by is not None and not (isinstance(by, str) and by in data):
+            raise DataError(
+                f"by must name one column that the model uses, not {by!r:.60}. {suggest(by, data)}"
+            )
         groups = group_by(data, names)
         if groups.count > _MOST_GROUPS:
             raise DataError(

@@ -97,3 +97,45 @@ def test_kendall_out_of_range(copula, table, family, kendall, shown):
 def test_taus_are_sorted_and_distinct(build, table):
     fit = build(table).fit(pd.Series([0.4, 0.1 + 0.2, 0.3]), inference=None)
     assert fit.tau.tolist() == [0.3, 0.4]
+
+
+def test_values_where_a_name_belongs(build, table):
+    for role in {"Longitudinal": ["cluster"], "SemiCompeting": ["terminal_time"]}.get(build.name, []) + {
+        "ClusteredSurvival": ["cluster", "censoring_strata", "event"],
+        "DetectionLimit": ["cluster", "lower"],
+        "DependentCensoring": ["dependent"],
+    }.get(build.name, []):
+        with pytest.raises(DataError, match=f"{role} must be .*name of a column"):
+            build(table, **{role: table["id"]})
+
+
+def test_curves_by_several_columns(survival, table):
+    with pytest.raises(DataError, match="by must name one column"):
+        survival(table).curves(by=["arm", "x"])
+
+
+def test_weights_in_a_series_go_by_its_index(build, table):
+    weights = 1.0 + 3 * (table["y"] > 3)
+    shuffled = table.sample(frac=1, random_state=1)
+    model = build(shuffled)
+    expected = model.problem(0.4, weights[shuffled.index].to_numpy()).solve()
+    np.testing.assert_array_equal(model.problem(0.4, weights).solve(), expected)
+    with pytest.raises(DataError, match="index does not name each row"):
+        model.problem(0.4, weights.set_axis(weights.index + 1))
+
+
+def test_a_list_of_clusters_means_nesting(clustered, table):
+    table = table.assign(visit=table.index % 3, site=table["id"] // 10, patient=table["id"] % 10)
+    with pytest.warns(DataWarning, match="means nesting.*not two-way"):
+        clustered(table, cluster=["id", "visit"])
+    assert clustered(table, cluster=["site", "patient"]).design.clusters.count == 40
+
+
+def test_taus_in_single_precision(build, table):
+    for taus in (np.float32([0.1, 0.3]), [np.float32(0.1), 0.3], pd.Series([0.1, 0.3], dtype="float32")):
+        assert build(table).fit(taus, inference=None).tau.tolist() == [0.1, 0.3]
+
+
+def test_a_range_of_taus_in_single_precision(table):
+    fit = bqr.Longitudinal("y ~ x", table).fit([0.1, 0.3, 0.6], inference="bootstrap", n_resamples=20, seed=1)
+    pd.testing.assert_frame_equal(fit.average_effect("x", np.float32([0.1, 0.6])), fit.average_effect("x"))

@@ -209,3 +209,43 @@ def test_the_order_of_semi_competing_times(survival, table, assert_same):
     with pytest.warns(DataWarning, match="count as free of the event until 'end'"):
         early = survival(with_cell(table, "y", 0.5, row))
     assert_same(early, survival(table))
+
+
+@pytest.mark.parametrize("narrow", ["y", "end"])
+@pytest.mark.parametrize("survival", ["SemiCompeting"], indirect=True)
+def test_equal_times_stay_equal_in_single_precision(survival, table, narrow):
+    found = survival(table.astype({narrow: "float32"})).problem(0.4).solve()
+    np.testing.assert_allclose(found, survival(table).problem(0.4).solve(), rtol=1e-5)
+
+
+def test_single_precision_is_the_decimal_that_it_shows(build, table, assert_same):
+    table = table.round(3)
+    assert_same(build(table.astype({"x": "float32", "y": "Float32"})), build(table))
+
+
+@pytest.mark.parametrize("classes", [["<=20", "20-50", ">50"], ["<50", "≥50"], ["0", "1 to 5", ">5"]])
+def test_classes_of_a_measurement_are_a_factor(build, table, classes):
+    model = build(table.assign(age=np.resize(classes, len(table))), "y ~ age")
+    assert model.design.terms[1:] == tuple(f"age[T.{level}]" for level in sorted(classes)[1:])
+
+
+def test_a_few_numbers_and_a_bound_may_be_either(build, table):
+    table["births"] = np.resize(["0", "1", "2", ">2"], len(table))
+    with pytest.raises(DataError, match=r"write C\(births\)"):
+        build(table, "y ~ births")
+    assert len(build(table, "y ~ C(births)").design.terms) == 4
+
+
+@pytest.mark.parametrize("condition", ["~lost", "not lost", "~`is lost`", "~lost & (y > 0)", "one & ~lost"])
+@pytest.mark.parametrize("spelling", ["bool", "float", "words"])
+def test_a_status_that_is_negated(survival, table, condition, spelling, assert_same):
+    lost = STATUS[spelling](1 - table["event"])
+    table = table.assign(lost=lost, one=True, **{"is lost": lost})
+    assert_same(survival(table, event=condition), survival(table))
+
+
+def test_a_code_for_a_labelled_status(survival, table, assert_same):
+    labelled = table.assign(status=pd.Categorical.from_codes(table["event"], ["alive", "dead"]))
+    with pytest.raises(DataError, match=r"""event="status == 'dead'".*labels=False"""):
+        survival(labelled, event="status == 1")
+    assert_same(survival(labelled, event="status == 'dead'"), survival(table))
