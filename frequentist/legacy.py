@@ -274,7 +274,7 @@ def _fit(old: Old) -> Old:
     elif "_censoring" in old:
         details = {"companion": old["_censoring"]}
     elif "_kendall" in old:
-        strata = old["model"]._strata.labels
+        strata = old["model"]._method.labels
         resampling = {
             name: vars(old["_options"])[name] for name in ("n_resamples", "seed", "n_jobs", "progress")
         }

@@ -57,9 +57,9 @@ _KINDS = {
     ),
     "semi-competing": _Kind(
         bqr.SemiCompeting,
-        "Time to an event that death can censor (Hsieh et al.).",
+        "Time to an event that death can censor (Hsieh et al., or martingale).",
         'example:colon "rtime ~ rx" --event recur --terminal-time dtime --terminal-event death --tau 0.25',
-        _BOOTSTRAP,
+        _BOOTSTRAP | {"estimator": "hsieh or martingale. By default the design decides."},
     ),
     "dependent-censoring": _Kind(
         bqr.DependentCensoring,

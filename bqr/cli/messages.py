@@ -22,6 +22,7 @@ _PHRASES = {
     "labels=False": "--no-labels",
     "a dict by column": "--bandwidth COLUMN=WIDTH",
     "use SemiCompeting": "use semi-competing",
+    "use DependentCensoring": "use dependent-censoring",
     "response of DetectionLimit": "response of detection-limit",
     "use DetectionLimit": "use detection-limit",
     "for DetectionLimit": "for detection-limit",

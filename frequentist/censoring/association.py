@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from frequentist.censoring.copulas import CLAYTON, STRONGEST, cross_ratio, parameter, weakest
-from frequentist.censoring.kaplan_meier import Timeline
+from frequentist.censoring.kaplan_meier import Timeline, make_timeline
 from frequentist.compiled import Flags, Floats, Ints, kernel
 from frequentist.errors import DataError
 
@@ -24,6 +24,8 @@ PairWeight = Callable[[Floats, Floats], Floats]
 
 _BINS = 2048
 _WEIGHT_GRID = 512
+_NO_PAIR = 1e-12  # of one pair's weight: counts are differences of sums, and carry rounding
+_AT_ROOT = 1e-11  # of the concordant weight
 
 
 class Pairs(NamedTuple):
@@ -82,26 +84,29 @@ def _from(tree: Floats, key: int) -> float:
     return total
 
 
-@kernel
-def _balance(family: int, kendall: float, concordant: float, mass: Floats, joint: Floats) -> float:
-    a, total = parameter(family, kendall), concordant
-    for b in range(mass.size):
-        total -= mass[b] / (1 + 1 / cross_ratio(family, a, joint[b]))
-    return total
+class _Pooled(NamedTuple):
+    """The comparable pairs, pooled into bins of π̂."""
+
+    concordant: float  # the weight of the concordant pairs
+    mass: Floats  # the weight of each bin's pairs
+    joint: Floats  # their mean π̂
 
 
 @kernel
-def estimate_kendall(pairs: Pairs, weights: Floats, censoring: Floats, family: int) -> float:
-    """The root, or the end of the family's range if it lies beyond; NaN if no pair is comparable.
-
-    `censoring` is Ĝ at each slot of Y.
-    """
+def _pool_pairs(pairs: Pairs, weights: Floats, censoring: Floats, family: int) -> _Pooled:
+    """Sweep down X. Each event i is paired with the rows j that have entered, whose X is later."""
     order, x_key, y_key, y_first, table, x_cell, y_cell = pairs
-    n, keys, size = order.size, 2 * censoring.size, weights.sum()
-    at, everyone, deaths = np.zeros(keys), np.zeros(keys + 1), np.zeros(keys + 1)
+    n = order.size
+    size = weights.sum()
+    keys = 2 * censoring.size
+    at = np.zeros(keys)  # the weight that has entered at each key of Y
+    everyone = np.zeros(keys + 1)  # the same as a Fenwick tree
+    deaths = np.zeros(keys + 1)  # and for the deaths alone
     counting = family == CLAYTON and table.size == 1  # θ and w are constant, so counts are enough
     bins = 1 if family == CLAYTON else _BINS
-    mass, joint, concordant = np.zeros(bins), np.zeros(bins), 0.0
+    mass = np.zeros(bins)
+    joint = np.zeros(bins)
+    concordant = 0.0
     entered = 0
     for i in order:
         if x_key[i] % 2 == 1 or weights[i] == 0:
@@ -113,10 +118,14 @@ def estimate_kendall(pairs: Pairs, weights: Floats, censoring: Floats, family: i
                 at[y_key[j]] += weights[j]
                 _add(everyone, y_key[j], weights[j])
                 _add(deaths, y_key[j], weights[j] * (y_key[j] % 2 == 0))
-        own, beyond = y_key[i] // 2, _from(everyone, y_key[i] + 1)
+
+        # A pair is concordant if i dies first, and discordant if j does. k is the slot of that death, Ỹ.
+        own = y_key[i] // 2
+        beyond = _from(everyone, y_key[i] + 1)  # #{X > X̃, Y > Ỹ}
         if counting:
             mass[0] += weights[i] * table[0, 0] * max(_from(deaths, 0) - _from(deaths, y_key[i]), 0.0)
-        for k in range(own, own - 1 if counting else y_first[i] - 1, -1):
+        earliest = own if counting else y_first[i]
+        for k in range(own, earliest - 1, -1):
             if k < own:
                 beyond += at[2 * k + 1] + at[2 * k + 2]
             elif y_key[i] % 2 == 1:
@@ -130,30 +139,64 @@ def estimate_kendall(pairs: Pairs, weights: Floats, censoring: Floats, family: i
                 mass[b] += amount
                 joint[b] += amount * share
                 concordant += amount * own_death
+
     used = 0
     for b in range(bins):
-        if mass[b] > counting * 1e-12 * table[0, 0] * size**2 / n**2:  # counts are differences, with rounding
-            mass[used], joint[used] = mass[b], min(joint[b] / mass[b], 1.0)
+        if mass[b] > counting * _NO_PAIR * table[0, 0] * size**2 / n**2:
+            joint[used] = min(joint[b] / mass[b], 1.0)
+            mass[used] = mass[b]
             used += 1
-    if used == 0:
-        return np.nan
-    mass, joint = mass[:used], joint[:used]
+    return _Pooled(concordant, mass[:used], joint[:used])
 
-    low, high = weakest(family), STRONGEST
-    above, below = (
-        _balance(family, low, concordant, mass, joint),
-        _balance(family, high, concordant, mass, joint),
-    )
+
+@kernel
+def _balance(pooled: _Pooled, family: int, kendall: float) -> float:
+    """The left side of the equation, which falls as `kendall` rises."""
+    a = parameter(family, kendall)
+    total = pooled.concordant
+    for b in range(pooled.mass.size):
+        total -= pooled.mass[b] / (1 + 1 / cross_ratio(family, a, pooled.joint[b]))
+    return total
+
+
+@kernel
+def estimate_kendall(pairs: Pairs, weights: Floats, censoring: Floats, family: int) -> float:
+    """The root, or the end of the family's range if it lies beyond; NaN if no pair is comparable.
+
+    `censoring` is Ĝ at each slot of Y.
+    """
+    pooled = _pool_pairs(pairs, weights, censoring, family)
+    if pooled.mass.size == 0:
+        return np.nan
+    low = weakest(family)
+    high = STRONGEST
+    above = _balance(pooled, family, low)
+    below = _balance(pooled, family, high)
     if above <= 0 or below >= 0:
         return low if above <= 0 else high
-    root, moved = low, 0
-    for _ in range(100):  # regula falsi with the Illinois rule
+
+    # Regula falsi with the Illinois rule: an end that stays twice running has its value halved.
+    root = low
+    moved = 0
+    for _ in range(100):
         root = low + (high - low) * above / (above - below)
-        value = _balance(family, root, concordant, mass, joint)
-        if abs(value) < 1e-11 * concordant:
+        value = _balance(pooled, family, root)
+        if abs(value) < _AT_ROOT * pooled.concordant:
             break
         if value > 0:
-            low, above, below, moved = root, value, below / (2 if moved > 0 else 1), 1
+            low, above = root, value
+            below /= 2 if moved > 0 else 1
+            moved = 1
         else:
-            high, below, above, moved = root, value, above / (2 if moved < 0 else 1), -1
+            high, below = root, value
+            above /= 2 if moved < 0 else 1
+            moved = -1
     return root
+
+
+def has_comparable_pair(time: Floats, event: Flags, end: Floats, terminal: Flags) -> bool:
+    """Whether two of these rows can be ordered on both times, without which the equation is empty."""
+    one_group = np.zeros(len(time), np.int64)
+    y = make_timeline(end, one_group)
+    pairs = make_pairs(make_timeline(time, one_group), event, y, terminal, None)
+    return not np.isnan(estimate_kendall(pairs, np.ones(len(time)), np.ones(len(y.times)), CLAYTON))

@@ -1,4 +1,4 @@
-"""Checks on semi-competing risks data: the order of the two times, and the strata and bandwidths."""
+"""Checks on semi-competing risks data: the two times, the strata and bandwidths, and which estimator suits them."""
 
 import numbers
 from collections.abc import Mapping
@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from frequentist.censoring.association import has_comparable_pair
 from frequentist.censoring.smoothing import default_bandwidth
-from frequentist.compiled import Flags, Floats
+from frequentist.compiled import Flags, Floats, Ints
 from frequentist.design.cells import rows_at_fault
 from frequentist.design.clusters import group_by, group_labels
 from frequentist.design.design import Design
@@ -18,55 +19,145 @@ from frequentist.groups import Groups
 Bandwidth = float | Mapping[str, float] | None
 
 _MOST_DISCRETE_VALUES = 5
-_SMALLEST_STRATUM = 10
+_SMALLEST_STRATUM = 10  # rows, under which Hsieh et al.'s estimator is refused
+_SOUND_STRATUM = (
+    30  # rows, under which it is not the default: the association is then often lost or at a limit
+)
+_SAME_TIME = 1e-12  # relative
+_MOSTLY = 0.5  # of the events. Coarse visits end some follow-up at the event, but not that much
+
+
+class Times(NamedTuple):
+    """The two times of each row as seen, X ≤ Y, and which of them ended in their event."""
+
+    time: Floats
+    event: Flags
+    end: Floats
+    terminal: Flags
+
+    @property
+    def censored_by_death(self) -> Flags:
+        return self.terminal & ~self.event
+
+    def of_rows(self, rows: Ints) -> "Times":
+        return Times(self.time[rows], self.event[rows], self.end[rows], self.terminal[rows])
 
 
 class Strata(NamedTuple):
     groups: Groups
+    columns: list[str]  # the discrete covariates
     labels: list[str]
     z: Floats  # the continuous covariates over their bandwidths, (rows, covariates)
     bandwidths: dict[str, float]
 
 
-def ordered_times(design: Design, event: Flags, terminal_time: str) -> tuple[Floats, Floats]:
-    """The non-terminal and the terminal times, with the first equal to the second where no event was seen."""
-    name, time, end = (
-        design.formula.response,
-        design.response,
-        design.data[terminal_time].to_numpy(float, copy=True),
-    )
+def read_times(design: Design, event: Flags, terminal_time: str, terminal: Flags) -> Times:
+    """The checked times, with the non-terminal one equal to the terminal one where no event was seen."""
+    name = design.formula.response
+    time = design.response
+    end = design.data[terminal_time].to_numpy(float, copy=True)
     if design.formula.outcomes != [name] and not design.formula.is_duration:
         raise DataError(
             f"The left side must be the column of times itself, not {name!r}, so that it can be set against "
             f"{terminal_time!r}. Use `link` to transform it."
         )
     refuse_non_finite(end[None], (terminal_time,), design.labels)
-    gap = np.where(np.isclose(time, end, rtol=1e-12, atol=0), 0.0, end - time)
+    gap = np.where(np.isclose(time, end, rtol=_SAME_TIME, atol=0), 0.0, end - time)
     if np.any(gap < 0):
         raise DataError(
             f"{name!r} is later than {terminal_time!r} in {rows_at_fault(design.labels, gap < 0, time)}, but "
-            "nothing can follow death or the end of follow-up. Correct those rows, or check "
-            "that the two columns "
-            "are not swapped and have the same unit."
+            "nothing can follow death or the end of follow-up. Correct those rows, or check that the two "
+            "columns are not swapped and have the same unit."
         )
     if np.any(early := ~event & (gap > 0)):
         warn(
             f"{name!r} ends before {terminal_time!r} with no event in "
-            f"{rows_at_fault(design.labels, early, time)}. "
-            "The method has one end of follow-up for both, so these subjects count as free "
-            "of the event until "
-            f"{terminal_time!r}. If that is not known, censor both times at {name!r}.",
+            f"{rows_at_fault(design.labels, early, time)}. The method has one end of follow-up for both, so "
+            f"these subjects count as free of the event until {terminal_time!r}. If that is not known, censor "
+            f"both times at {name!r}.",
             DataWarning,
         )
-    return np.where(event & (gap > 0), time, end), end
+    times = Times(time=np.where(event & (gap > 0), time, end), event=event, end=end, terminal=terminal)
+    _check_follow_up_after_events(times, design, terminal_time)
+    return times
 
 
-def make_strata(design: Design, bandwidth: Bandwidth) -> Strata:
-    """Strata from the discrete covariates, and bandwidths for the continuous ones."""
-    data, formula = design.data, design.formula
-    numeric = [name for name in formula.covariates if not formula.is_factor(name, data)]
-    smooth = [name for name in numeric if data[name].nunique() > _MOST_DISCRETE_VALUES]
-    given = bandwidth if isinstance(bandwidth, Mapping) else dict.fromkeys(smooth, bandwidth)
+def _check_follow_up_after_events(times: Times, design: Design, terminal_time: str) -> None:
+    """Follow-up that stops because of the event is no independent censoring of death, which both estimators need."""
+    followed = times.event & (times.time < times.end)
+    lost = times.event & ~followed & ~times.terminal
+    if lost.sum() <= _MOSTLY * times.event.sum() and (followed.any() or not lost.any()):
+        return
+    cause = (
+        f"{terminal_time!r} equals {design.formula.response!r}, with no death, in "
+        f"{rows_at_fault(design.labels, lost)}"
+    )
+    remedy = (
+        "If follow-up ends at the event, these are competing risks: use DependentCensoring, with `dependent` "
+        "marking the deaths before the event, and a `kendall` or a sweep over it."
+    )
+    if not followed.any():
+        raise DataError(
+            f"Nobody is followed after the event: {cause}. SemiCompeting needs the time of death, or of last "
+            f"contact, after it. {remedy}"
+        )
+    warn(
+        f"Most subjects are not followed after their event: {cause}. The estimates are biased if the event is "
+        f"why follow-up stopped. {remedy}",
+        DataWarning,
+    )
+
+
+def _numeric_covariates(design: Design) -> list[str]:
+    return [name for name in design.formula.covariates if not design.formula.is_factor(name, design.data)]
+
+
+def continuous_covariates(design: Design) -> list[str]:
+    """The columns that have too many values to define strata."""
+    return [
+        name for name in _numeric_covariates(design) if design.data[name].nunique() > _MOST_DISCRETE_VALUES
+    ]
+
+
+def _group_by_the_rest(design: Design, smooth: list[str]) -> tuple[Groups, list[str]]:
+    discrete = [name for name in design.formula.covariates if name not in smooth]
+    return group_by(design.data, discrete), discrete
+
+
+def default_bandwidths(design: Design, smooth: list[str]) -> dict[str, float]:
+    """The bandwidth of each of these columns, where all the other covariates define strata."""
+    size = len(design.y) / _group_by_the_rest(design, smooth)[0].count
+    return {name: default_bandwidth(design.data[name].to_numpy(float), size, len(smooth)) for name in smooth}
+
+
+def why_not_strata(design: Design, times: Times, *, needs_association: bool) -> str:
+    """Why Hsieh et al.'s estimator is not sound on this design, as a phrase; empty if it is."""
+    smooth = continuous_covariates(design)
+    if len(smooth) > 1:
+        return f"{len(smooth)} continuous covariates"
+    groups = _group_by_the_rest(design, smooth)[0]
+    smallest = int(groups.sizes.min())
+    # The bias from smoothing depends on a stratum's size, but the standard errors shrink with all the rows.
+    enough = _SOUND_STRATUM * (groups.count if smooth else 1)
+    if smallest < enough and (smooth or groups.count > 1):
+        beside = " and a continuous covariate" if smooth else ""
+        return f"a stratum of {smallest} row{'s' * (smallest > 1)}{beside}"
+    if not needs_association or groups.count == 1:
+        return ""
+    for rows in np.split(groups.order, groups.starts[1:-1]):
+        part = times.of_rows(rows)
+        if part.event.any() and part.censored_by_death.any() and not has_comparable_pair(*part):
+            return "a stratum with no comparable pair"
+    return ""
+
+
+def _given_bandwidths(design: Design, bandwidth: Bandwidth) -> Mapping[str, float | None]:
+    numeric = _numeric_covariates(design)
+    given = (
+        bandwidth
+        if isinstance(bandwidth, Mapping)
+        else dict.fromkeys(continuous_covariates(design), bandwidth)
+    )
     if bandwidth is not None and not given:
         raise DataError(
             "bandwidth is given, but no covariate is continuous. Leave it out, or give a dict by column."
@@ -78,19 +169,24 @@ def make_strata(design: Design, bandwidth: Bandwidth) -> Strata:
             )
         if value is not None and not (isinstance(value, numbers.Real) and 0 < float(value) < np.inf):
             raise DataError(f"The bandwidth of {name!r} must be a positive number; got {value!r}.")
-    smooth = list(dict.fromkeys([*smooth, *given]))
-    discrete = [name for name in formula.covariates if name not in smooth]
-    groups = group_by(data, discrete)
-    labels = group_labels(data, discrete, groups)
+    return given
+
+
+def make_strata(design: Design, bandwidth: Bandwidth) -> Strata:
+    """Strata from the discrete covariates, and bandwidths for the continuous ones."""
+    given = _given_bandwidths(design, bandwidth)
+    smooth = list(dict.fromkeys([*continuous_covariates(design), *given]))
+    groups, discrete = _group_by_the_rest(design, smooth)
+    labels = group_labels(design.data, discrete, groups)
     if np.any(small := groups.sizes < _SMALLEST_STRATUM):
         sizes = listing(f"{labels[s]!r} has {groups.sizes[s]}" for s in np.flatnonzero(small))
         raise DataError(
-            f"Each stratum needs at least {_SMALLEST_STRATUM} rows for its curves, but {sizes}. Merge rare "
-            "levels, drop a factor, or smooth over a numeric covariate by naming it in `bandwidth`."
+            f"Hsieh et al.'s estimator needs at least {_SMALLEST_STRATUM} rows in each stratum, but {sizes}. "
+            'Merge rare levels, or use estimator="martingale", which needs no strata and takes no `bandwidth`, '
+            "`pair_weight`, `weighting` or `beyond_follow_up`."
         )
-    z = data[smooth].to_numpy(float).reshape(len(data), len(smooth))
     widths = {
-        name: float(given.get(name) or default_bandwidth(column, len(data) / groups.count, len(smooth)))
-        for name, column in zip(smooth, z.T, strict=True)
+        name: float(given.get(name) or width) for name, width in default_bandwidths(design, smooth).items()
     }
-    return Strata(groups, labels, z / np.array(list(widths.values())), widths)
+    z = design.data[smooth].to_numpy(float).reshape(len(design.y), len(smooth))
+    return Strata(groups, discrete, labels, z / np.array(list(widths.values())), widths)

@@ -1,7 +1,8 @@
-"""The model check of Hsieh et al. (2013, section 3.3): T_n = Σ q_i e_i over its bootstrap standard deviation,
+"""The model check of Hsieh et al. (2013, section 3.3): T_n = Σ q_i e_i over its bootstrap standard deviation.
 
-where e_i = δ_i I(y_i ≤ x_i'β̂) / Ĥ_i − τ. The estimate makes Σ x_i e_i vanish, so only the part of q that
-is not a linear function of the covariates can detect anything.
+The residual e_i is the row's term in the estimating equation: δ_i I(y_i ≤ x_i'β̂) / Ĥ_i − τ in the paper's, and
+0 for a row that is left out of it; or the martingale residual δ_i I(y_i ≤ x_i'β̂) − A_i. The estimate makes
+Σ x_i e_i vanish, so only the part of q that is not a linear function of the covariates can detect anything.
 """
 
 import numpy as np
@@ -9,36 +10,34 @@ import pandas as pd
 
 from frequentist.compiled import Flags, Floats
 from frequentist.inference.uncertainty import is_found, wald
+from frequentist.solver.screening import tie_tolerance
 
 _LINEAR = 1e-8  # the share of q that may be left by its regression on the covariates, from rounding alone
-_TIE = 1e-12  # of the length of the coefficients, as in the solver's `tie_tolerance`
 
 
-def residual_weights(xt: Floats, theta: Floats, given: Floats | None) -> tuple[Floats, Flags]:
+def residual_weights(xt: Floats, theta: Floats, kept: Flags, given: Floats | None) -> tuple[Floats, Flags]:
     """q for each tau and row; and the taus where it is linear in the covariates, and so is set to NaN.
 
-    By default q is the squared fitted quantile, less its regression on the whitened covariates `xt`.
+    By default q is the squared fitted quantile, less its regression on the whitened covariates `xt`. Only the
+    rows that are `kept` in the equation, (taus, rows), count in either.
     """
-    if given is None:
-        fitted = theta @ xt
-        q = (fitted - fitted.mean(axis=1, keepdims=True)) ** 2
-    else:
-        q = np.tile(given, (len(theta), 1))
-    nonlinear = q - q @ xt.T @ xt / xt.shape[1]
-    blind = np.linalg.norm(nonlinear, axis=1) <= _LINEAR * np.linalg.norm(q, axis=1)
-    return np.where(blind[:, None], np.nan, nonlinear if given is None else q), blind
+    weights = np.full(kept.shape, np.nan)
+    blind = np.zeros(len(theta), bool)
+    for t in np.flatnonzero(is_found(theta)):
+        rows = kept[t]
+        fitted = theta[t] @ xt
+        q = (fitted - fitted[rows].mean()) ** 2 if given is None else given
+        nonlinear = q - np.linalg.lstsq(xt[:, rows].T, q[rows], rcond=None)[0] @ xt
+        blind[t] = np.linalg.norm(nonlinear[rows]) <= _LINEAR * np.linalg.norm(q[rows])
+        if not blind[t]:
+            weights[t] = nonlinear if given is None else q
+    return weights, blind
 
 
-def residual_sums(
-    xt: Floats, y: Floats, taus: Floats, theta: Floats, *, q: Floats, weights: Floats, inverse: Floats
-) -> Floats:
-    """Σ q e for each resample and tau, from estimates `theta` (resamples, taus, terms)."""
-    sums = np.empty(theta.shape[:2])
-    for t, tau in enumerate(taus):
-        tolerance = _TIE * np.linalg.norm(theta[:, t], axis=1, keepdims=True)
-        below = y <= theta[:, t] @ xt + tolerance
-        sums[:, t] = (inverse * below - tau * weights) @ q[t]
-    return np.where(is_found(theta), sums, np.nan)
+def residual_sum(xt: Floats, y: Floats, theta: Floats, *, w: Floats, a: Floats, q: Floats) -> float:
+    """Σ q e, where `theta` minimises the hinge problem with `y`, `w` and `a`; NaN if `theta` is."""
+    above = y > theta @ xt + tie_tolerance(theta)
+    return float(q @ (a - w * above)) if is_found(theta) else np.nan
 
 
 def summarise(taus: Floats, observed: Floats, resampled: Floats) -> pd.DataFrame:

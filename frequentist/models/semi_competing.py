@@ -1,8 +1,8 @@
-"""`SemiCompeting`: Hsieh, Ding, Wang & Chi (2013)."""
+"""`SemiCompeting`: by Hsieh, Ding, Wang & Chi's (2013) weighted equation, or by martingale equations."""
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,84 +11,40 @@ import pandas as pd
 
 from frequentist.arguments import Taus, check_choice, check_fraction, check_taus, suggest_keywords
 from frequentist.censoring.association import PairWeight
-from frequentist.censoring.copulas import STRONGEST, family_code, weakest
-from frequentist.compiled import Flags, Floats, Ints
+from frequentist.censoring.copulas import family_code, weakest
+from frequentist.compiled import Flags, Floats
 from frequentist.design.design import build_design
 from frequentist.design.links import LinkArgument, make_link
-from frequentist.design.semi_competing import Bandwidth, Strata, make_strata, ordered_times
+from frequentist.design.semi_competing import (
+    Bandwidth,
+    Times,
+    continuous_covariates,
+    default_bandwidths,
+    read_times,
+    why_not_strata,
+)
 from frequentist.design.status import use_status
 from frequentist.design.table import Table
 from frequentist.errors import DataError, listing
-from frequentist.estimators import hsieh
-from frequentist.findings import Finding, give_warnings
+from frequentist.estimators.hsieh import WEIGHTINGS
+from frequentist.estimators.hsieh_follow_up import Root, printed_problem
+from frequentist.findings import Finding
 from frequentist.inference import model_check
 from frequentist.inference.resampling import Options, resample_clusters
-from frequentist.models.contract import Estimate, case_weights, solutions
+from frequentist.inference.uncertainty import is_found
+from frequentist.models import semi_competing_findings as report
+from frequentist.models.contract import Estimate, case_weights
 from frequentist.models.fitting import fit_model
+from frequentist.models.semi_competing_fit import SemiCompetingFit
+from frequentist.models.semi_competing_methods import HsiehMethod, MartingaleMethod, Solution
 from frequentist.models.survival import CopulaModel, copula_settings
 from frequentist.problem import Problem
-from frequentist.results.fit import Fit
 
 _LEAST_KENDALL_ERROR = 1e-3  # so that a prior is never multiplied by a point mass
-_BLIND_CHECK = Finding(
-    "in doubt",
-    "The model check can detect nothing here, so it is NaN: q is a linear function of the terms. "
-    "Every q is when there are as many coefficients as covariate patterns, since such a model fits "
-    "any data. Otherwise choose a q that is not linear in the terms.",
-)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class SemiCompetingFit(Fit, stored_as="SemiCompeting fit"):
-    """The `Fit` of a `SemiCompeting` model."""
-
-    @property
-    def kendall(self) -> pd.Series:
-        """Kendall's tau of the two times in each stratum; with kernel smoothing, the mean over its events."""
-        details = self.record.details
-        return pd.Series(
-            details["kendall"], pd.Index(details["strata"], name="stratum"), name="kendall", copy=True
-        )
-
-    def check(self, q: Any = None) -> pd.DataFrame:
-        """The model check T_n of section 3.3, which is standard normal if the model is right.
-
-        It weighs the residuals by `q`, and is scaled by a bootstrap with the fit's seed and `n_resamples`.
-
-        Args:
-            q: A function of the model's data frame that gives a weight for each row, or those weights.
-                By default it is the squared fitted quantile, less its regression on the covariates.
-
-        Returns:
-            By tau: `statistic, p_value, failed_resamples`. They are NaN, with a warning, where the check
-            can detect nothing, as when there are as many coefficients as covariate patterns.
-        """
-        record = self.record
-        model = record.model_for("The check needs them: run it before you save, or save with the rows.")
-        design = model.design
-        if q is not None:
-            q = np.asarray(q(design.data.copy()) if callable(q) else q, dtype=float)
-            if q.shape != design.y.shape or not np.isfinite(q).all():
-                raise DataError(
-                    f"q must give {len(design.y)} finite numbers, one for each row that the model uses."
-                )
-        weights, blind = model_check.residual_weights(design.rows.xt, record.theta, q)
-        give_warnings([_BLIND_CHECK] if blind.any() else [])
-        statistics = partial(model._residual_sums, record.taus, record.theta, weights)
-        observed = statistics(case_weights(design)[None])[0]
-        options = Options(level=self.level, **record.details["resampling"])
-        return model_check.summarise(
-            record.taus, observed, resample_clusters(statistics, design.clusters, options)
-        )
-
-
-def _kendall_remark(kendall: Floats, strata: Sequence[str]) -> Finding:
-    found = listing((f"{value:.2f} ({label})" for value, label in zip(kendall, strata, strict=True)), 8)
-    return Finding("remark", f"Estimated Kendall's tau: {found}.")
 
 
 class SemiCompeting(CopulaModel, stored_as="SemiCompeting"):
-    """Quantiles of the time to a non-terminal event, such as relapse, that death can censor (Hsieh et al. 2013).
+    """Quantiles of the time to a non-terminal event, such as relapse, that death can censor.
 
     The model is link(Q_τ(T | x)) = x'β(τ), for the time T as it would be if death did not intervene. A copula
     joins T to the time of death. Both are seen in those who relapse first, so its strength can be estimated.
@@ -99,17 +55,29 @@ class SemiCompeting(CopulaModel, stored_as="SemiCompeting"):
         event: Whether the non-terminal event was seen: a column, or a condition such as "status == 2".
         terminal_time: The column with the time of death or of the end of follow-up.
         terminal_event: Whether death was seen: a column or a condition.
+        cluster: The column, or columns, that name the independent units, such as centres.
         copula: "clayton", "frank" or "gumbel".
-        kendall: Fixes Kendall's tau; by default it is estimated in each stratum.
+        kendall: Fixes Kendall's tau; by default it is estimated.
         link: "log", "identity" or a pair (function, inverse).
+        estimator: "hsieh" is Hsieh et al.'s (2013), with curves and an association for each stratum.
+            "martingale" needs no strata, but takes one association for all, and a linear model for both times
+            at every lower tau. `None` chooses "martingale" for two or more continuous covariates or for small
+            strata, and otherwise "hsieh". The arguments below are for "hsieh" alone, and giving one chooses it.
         bandwidth: The kernel's half-width for continuous covariates, in their own units: a number, or a
             dict by column. A numeric column is continuous if it has over 5 values or is named here;
             the other covariates define the strata.
         pair_weight: The weight function w(x, y) of the concordance equation, on arrays of times.
         weighting: "left" is the paper's weight (5) with the curves just before each event, and "right" with
-            them just after. "jump" is the exact jump of the copula-graphic curve, which both approximate; it
-            is the least biased in small samples with strong dependence.
+            them just after. "jump" is the exact jump of the copula-graphic curve, which both approximate.
+            The default is "jump", or "left" where a covariate is smoothed.
+        beyond_follow_up: "omit", the default, leaves a row out of the equation while its fitted quantile is
+            past its stratum's last follow-up. "keep" is the paper's equation, which such rows bias.
     """
+
+    if_not_converged = (
+        "The model puts some rows' quantile inside follow-up, and their own events put it beyond. Choose a lower "
+        'tau, add the terms that set those rows apart, or use estimator="martingale".'
+    )
 
     @suggest_keywords
     def __init__(
@@ -120,44 +88,97 @@ class SemiCompeting(CopulaModel, stored_as="SemiCompeting"):
         event: str,
         terminal_time: str,
         terminal_event: str,
+        cluster: str | Sequence[str] | None = None,
         copula: str = "clayton",
         kendall: float | None = None,
         link: LinkArgument = "log",
+        estimator: str | None = None,
         bandwidth: Bandwidth = None,
         pair_weight: PairWeight | None = None,
-        weighting: str = "left",
+        weighting: str | None = None,
+        beyond_follow_up: str | None = None,
     ) -> None:
-        check_choice(weighting, "weighting", hsieh.WEIGHTINGS)
-        self._settings = copula_settings(copula, kendall) | {
+        check_choice(estimator, "estimator", ("hsieh", "martingale", None))
+        check_choice(weighting, "weighting", (*WEIGHTINGS, None))
+        check_choice(beyond_follow_up, "beyond_follow_up", ("omit", "keep", None))
+        for_hsieh = {
             "bandwidth": dict(bandwidth) if isinstance(bandwidth, Mapping) else bandwidth,
             "pair_weight": pair_weight,
             "weighting": weighting,
+            "beyond_follow_up": beyond_follow_up,
         }
+        given = [f"`{name}`" for name, value in for_hsieh.items() if value is not None]
+        if given and estimator == "martingale":
+            raise DataError(
+                f'estimator="martingale" has no strata, kernel or weights, so it cannot use {listing(given)}. '
+                'Leave that out, or use estimator="hsieh".'
+            )
+        settings = copula_settings(copula, kendall) | for_hsieh
+
         table = Table(data)
         use_status(table, event, "event")
         use_status(table, terminal_event, "terminal_event")
         table.numbers(terminal_time, "terminal_time")
-        design = build_design(formula, table, link=link)
-        time, end = ordered_times(design, design.events("event", event), terminal_time)
-        self.design = design.with_response(time, design.link).with_derived(terminal_time=end)
-        _ = self._data  # a fault in the strata, the bandwidths or the pairs' weights shows now
+        design = build_design(formula, table, cluster=cluster, link=link)
+        terminal = design.derived["terminal_event"] > 0
+        times = read_times(design, design.events("event", event), terminal_time, terminal)
+        self.design = design.with_response(times.time, design.link).with_derived(terminal_time=times.end)
+
+        chosen_for = ""
+        if estimator is None and not given:
+            chosen_for = why_not_strata(self.design, times, needs_association=kendall is None)
+        self._settings = settings | {
+            "estimator": estimator or ("martingale" if chosen_for else "hsieh"),
+            "chosen_for": chosen_for,
+        }
+        _ = self._method  # a fault in the strata, the bandwidths or the pairs' weights shows now
+
+    @property
+    def estimator(self) -> str:
+        """The estimator in use: "hsieh" or "martingale"."""
+        return self._settings.get("estimator", "hsieh")
 
     @property
     def bandwidth(self) -> dict[str, float]:
-        """The bandwidth in use for each continuous covariate."""
-        return dict(self._strata.bandwidths)
+        """The bandwidth of Hsieh et al.'s kernel for each continuous covariate.
+
+        The martingale estimator smooths nothing. Where it was chosen by default, these are the bandwidths that
+        `estimator="hsieh"` would take; where it was asked for, there are none.
+        """
+        if isinstance(self._method, HsiehMethod):
+            return dict(self._method.bandwidths)
+        smooth = continuous_covariates(self.design) if self._settings["chosen_for"] else []
+        return default_bandwidths(self.design, smooth)
 
     def problem(self, tau: float, weights: Floats | None = None) -> Problem:
-        """The weighted equation (4): w = uδ/Ĥ and a = w − τu."""
+        """The estimator's equation at `tau`.
+
+        Hsieh et al.'s (4) has w = uδ/Ĥ and a = w − τu, and both are 0 for a row that is left out; where a curve
+        ends short of tau, rows with no event may also hold what it lacks, at the last follow-up. The martingale
+        equation has w = uδ and a = w − A, where A is the row's exposure up to its quantile.
+        """
         return self.problems(np.array([check_fraction(tau, "tau")]), weights)[0]
 
     def problems(self, taus: Floats, weights: Floats | None = None) -> list[Problem]:
-        u = case_weights(self.design, weights)
-        if weights is None:
-            inverse, kendall = self._full_weights()
-            return self._equations(taus, u, inverse, self._at_range_end(kendall))
-        inverse, _ = self._inverse_weights(u[None])
-        return self._equations(taus, u, inverse[0])
+        if weights is not None:
+            u = case_weights(self.design, weights)
+            return self._problems_of(next(self._method.solutions(taus, u[None], self.kendall)).roots)
+        solution, diagnostics, findings = self._analyse(taus)
+        return [
+            replace(problem, converged=bool(converged), findings=findings)
+            for problem, converged in zip(
+                self._problems_of(solution.roots), diagnostics["converged"], strict=True
+            )
+        ]
+
+    def resampled_problems(self, taus: Floats, weights: Floats) -> list[Problem]:
+        """With the solutions of `problems`, but with every row in `w` and `a`, as a calibration by tilts needs."""
+        roots, _, equation = next(self._method.solutions(taus, weights[None], self.kendall))
+        if equation is not None:
+            roots = [
+                printed_problem(equation, tau, root.theta) for tau, root in zip(taus, roots, strict=True)
+            ]
+        return self._problems_of(roots)
 
     @suggest_keywords
     def fit(
@@ -174,8 +195,12 @@ class SemiCompeting(CopulaModel, stored_as="SemiCompeting"):
     ) -> SemiCompetingFit:
         """Estimate the coefficients. The arguments are those of `Model.fit`.
 
-        The bootstrap estimates the association, the curves and the weights anew. Its intervals are normal;
+        The bootstrap estimates everything anew, the association included. Its intervals are normal;
         `summary(interval="percentile")` gives the paper's other kind.
+
+        Returns:
+            The fit. Its `diagnostics` hold `share_beyond_follow_up`, the share of the rows whose fitted quantile
+            is past follow-up, and `largest_weight`, that of an event in the equation.
         """
         check_choice(inference, "inference", ("bootstrap", None))
         options = Options(
@@ -184,19 +209,18 @@ class SemiCompeting(CopulaModel, stored_as="SemiCompeting"):
         return fit_model(self, check_taus(tau), options)
 
     def make_estimate(self, taus: Floats, options: Options) -> Estimate:
-        inverse, kendall = self._full_weights()
-        theta = solutions(self._equations(taus, case_weights(self.design), inverse))
-        labels = self._strata.labels
-        remarks = [_kendall_remark(kendall, labels)] if self.kendall is None else []
+        method = self._method
+        solution, diagnostics, findings = self._analyse(taus)
+        remarks = [report.kendall_remark(solution.kendall, method.labels)] if self.kendall is None else []
         resampling = {name: getattr(options, name) for name in ("n_resamples", "seed", "n_jobs", "progress")}
         return Estimate(
-            method="Hsieh et al.",
-            theta=theta,
-            refit=partial(self._refit, taus, theta),
-            diagnostics={"largest_weight": inverse.max()},
-            findings=remarks + self._at_range_end(kendall),
+            method=method.name,
+            theta=solution.theta,
+            refit=partial(method.refit, taus, self.kendall, solution.theta),
+            diagnostics=diagnostics,
+            findings=remarks + findings,
             fit_class=SemiCompetingFit,
-            details={"kendall": kendall, "strata": labels, "resampling": resampling},
+            details={"kendall": solution.kendall, "strata": method.labels, "resampling": resampling},
         )
 
     def choose_link(
@@ -222,114 +246,109 @@ class SemiCompeting(CopulaModel, stored_as="SemiCompeting"):
         for label, link in links.items() if isinstance(links, Mapping) else zip(links, links, strict=True):
             other = copy.copy(self)
             other.design = self.design.with_response(self.design.response, make_link(link))
+            other._method = replace(self._method, design=other.design)
             checks[label] = other.fit(tau, inference=None, **options).check(q)
         table = pd.concat(checks, names=["link"]).swaplevel().reset_index().sort_values("tau", kind="stable")
         size = table["statistic"].abs()
         return table.assign(chosen=size == size.groupby(table["tau"]).transform("min")).reset_index(drop=True)
 
     def kendall_evidence(self, options: Options) -> tuple[float, float] | None:
-        estimate = float(self._pooled_kendall(case_weights(self.design)[None])[0])
+        estimate = float(self._method.pooled_kendall(case_weights(self.design)[None])[0])
         if np.isnan(estimate):
             return None
-        resampled = resample_clusters(self._pooled_kendall, self.design.clusters, options)
+        resampled = resample_clusters(self._method.pooled_kendall, self.design.clusters, options)
         spread = float(np.nanstd(resampled, ddof=1))
         if estimate <= weakest(family_code(self.copula)):
             # Resamples pile up at the end of the range, so use at least the spread of complete independent pairs.
             spread = max(spread, 2 / (3 * np.sqrt(self.event.sum())))
         return estimate, max(spread, _LEAST_KENDALL_ERROR)
 
+    def follow_up_strata(self) -> list[str]:
+        return self._method.columns if isinstance(self._method, HsiehMethod) else []
+
+    def heading_facts(self) -> list[str]:
+        # A fit names its estimator in any case. This is for the model itself, a sweep and a posterior.
+        facts = super().heading_facts()
+        return [*facts, f"{self._method.name} estimator"] if "estimator" in self._settings else facts
+
     @cached_property
-    def _terminal(self) -> Flags:
-        return self.design.derived["terminal_event"] > 0
+    def _times(self) -> Times:
+        derived = self.design.derived
+        return Times(
+            time=self.design.response,
+            event=self.event,
+            end=derived["terminal_time"],
+            terminal=derived["terminal_event"] > 0,
+        )
 
     @cached_property
     def _either(self) -> Flags:
-        return self.event | self._terminal
+        return self.event | self._times.terminal
 
     @cached_property
-    def _strata(self) -> Strata:
-        return make_strata(self.design, self._settings["bandwidth"])
+    def _method(self) -> HsiehMethod | MartingaleMethod:
+        if self.estimator == "martingale":
+            return MartingaleMethod(self.design, self.copula, self._times)
+        settings = self._settings
+        return HsiehMethod.of(
+            self.design,
+            self.copula,
+            self._times,
+            bandwidth=settings["bandwidth"],
+            pair_weight=settings["pair_weight"],
+            weighting=settings["weighting"],
+            omit=settings.get("beyond_follow_up", "keep") != "keep",
+        )
 
-    @cached_property
-    def _members(self) -> list[Ints]:
-        groups = self._strata.groups
-        return np.split(groups.order, groups.starts[1:-1])
+    def _analyse(self, taus: Floats) -> tuple[Solution, dict[str, Any], list[Finding]]:
+        """The solution on the whole sample, its diagnostics, and what the user must know of it."""
+        method = self._method
+        u = case_weights(self.design)
+        solution = next(method.solutions(taus, u[None], self.kendall))
+        method.require_association(solution)
+        beyond, settled = method.follow_up(taus, u, solution)
+        share = np.where(is_found(solution.theta), np.average(beyond, axis=1, weights=u), np.nan)
+        diagnostics = {
+            "largest_weight": np.array([np.max(root.w * self.event) for root in solution.roots]),
+            "share_beyond_follow_up": share,
+            "converged": settled,
+        }
+        findings = [
+            *report.choice(self._settings.get("chosen_for", "")),
+            *report.unsuited_design(method),
+            *report.beyond_follow_up(method, taus, share),
+        ]
+        if self.kendall is None:
+            findings += report.kendall_at_range_end(method, solution.kendall)
+        return solution, diagnostics, findings
 
-    @cached_property
-    def _data(self) -> list[hsieh.Stratum]:
+    def _problems_of(self, roots: Sequence[Root]) -> list[Problem]:
+        # Which rows are left out depends on the solution, so such a problem holds only near it.
         return [
-            hsieh.make_stratum(
-                time=self.design.response[rows],
-                event=self.event[rows],
-                end=self.design.derived["terminal_time"][rows],
-                terminal=self._terminal[rows],
-                z=self._strata.z[rows],
-                pair_weight=self._settings["pair_weight"],
-            )
-            for rows in self._members
+            Problem(self.design, root.y, root.w, root.a, solution=root.theta, local=self._is_amended(root))
+            for root in roots
         ]
 
-    def _inverse_weights(self, weights: Floats, estimate: bool = False) -> tuple[Floats, Floats]:
-        """uδ/Ĥ, (resamples, rows), and Kendall's tau, (resamples, strata)."""
-        out = np.empty_like(weights)
-        family = family_code(self.copula)
-        fixed = np.nan if estimate or self.kendall is None else self.kendall
-        weighting = hsieh.WEIGHTINGS[self._settings["weighting"]]
-        kendall = [
-            hsieh.inverse_weights(
-                data, rows, weights, family=family, fixed=fixed, weighting=weighting, out=out
-            )
-            for data, rows in zip(self._data, self._members, strict=True)
-        ]
-        return out, np.column_stack(kendall)
+    def _is_amended(self, root: Root) -> bool:
+        return bool(root.beyond.any() or np.any(root.y != self.design.y))
 
-    def _full_weights(self) -> tuple[Floats, Floats]:
-        (inverse,), (kendall,) = self._inverse_weights(case_weights(self.design)[None])
-        strata = zip(self._strata.labels, self._members, strict=True)
-        void = [label for label, rows in strata if np.isnan(inverse[rows]).any()]
-        if void:
-            raise DataError(
-                f"The association cannot be estimated in stratum {listing(map(repr, void))}: no pair of subjects "
-                "there can be ordered on both times. Merge it with another, or fix the association with `kendall`."
-            )
-        return inverse, kendall
-
-    def _at_range_end(self, kendall: Floats) -> list[Finding]:
-        ends = np.isclose(kendall, weakest(family_code(self.copula))) | np.isclose(kendall, STRONGEST)
-        if self.kendall is not None or not ends.any():
-            return []
-        where = listing(f"{kendall[s]:g} ({self._strata.labels[s]})" for s in np.flatnonzero(ends))
-        note = (
-            f"The estimate of Kendall's tau is held at the end of the {self.copula} copula's range: {where}."
-        )
-        advice = (
-            'The stratum may be too small, or the dependence negative: merge strata, try copula="frank", or '
-            "fix `kendall`."
-        )
-        return [Finding("in doubt", note, f"{note} {advice}")]
-
-    def _equations(
-        self, taus: Floats, u: Floats, w: Floats, findings: Sequence[Finding] = ()
-    ) -> list[Problem]:
+    def _check(self, taus: Floats, q: Floats | None, options: Options) -> tuple[pd.DataFrame, Flags]:
+        """The table of `SemiCompetingFit.check`, and the taus at which `q` can detect nothing."""
         design = self.design
-        failed = np.full(len(design.terms), np.nan) if np.isnan(w).any() else None
-        return [Problem(design, design.y, w, w - tau * u, solution=failed, findings=findings) for tau in taus]
+        solution = next(self._method.solutions(taus, case_weights(design)[None], self.kendall))
+        inside = np.array([~root.beyond for root in solution.roots])
+        q, blind = model_check.residual_weights(design.rows.xt, solution.theta, inside, q)
+        statistics = partial(self._resampled_sums, taus, solution.theta, q)
+        resampled = resample_clusters(statistics, design.clusters, options)
+        return model_check.summarise(taus, self._residual_sums(solution, q), resampled), blind
 
-    def _refit(self, taus: Floats, theta: Floats, weights: Floats) -> Floats:
-        inverse, _ = self._inverse_weights(weights)
-        return hsieh.refit(self.design.rows, self.design.y, taus, theta, weights=weights, inverse=inverse)
+    def _residual_sums(self, solution: Solution, q: Floats) -> Floats:
+        xt = self.design.rows.xt
+        return np.array([
+            model_check.residual_sum(xt, root.y, root.theta, w=root.w, a=root.a, q=weights)
+            for root, weights in zip(solution.roots, q, strict=True)
+        ])  # fmt: skip
 
-    def _residual_sums(self, taus: Floats, theta: Floats, q: Floats, weights: Floats) -> Floats:
-        design = self.design
-        inverse, _ = self._inverse_weights(weights)
-        refitted = hsieh.refit(design.rows, design.y, taus, theta, weights=weights, inverse=inverse)
-        return model_check.residual_sums(
-            design.rows.xt, design.y, taus, refitted, q=q, weights=weights, inverse=inverse
-        )
-
-    def _pooled_kendall(self, weights: Floats) -> Floats:
-        """The strata's estimates of Kendall's tau, averaged with their numbers of events as weights."""
-        _, kendall = self._inverse_weights(weights, estimate=True)
-        events = np.isfinite(kendall) * [data.event.sum() for data in self._data]
-        with np.errstate(invalid="ignore"):
-            return np.nansum(kendall * events, axis=1) / events.sum(axis=1)
+    def _resampled_sums(self, taus: Floats, start: Floats, q: Floats, weights: Floats) -> Floats:
+        solutions = self._method.solutions(taus, weights, self.kendall, start)
+        return np.array([self._residual_sums(solution, q) for solution in solutions])

@@ -48,7 +48,7 @@ def test_bmt():
     with pytest.warns(IdentificationWarning, match="tau 0.5"):
         fit = model.fit([0.1, 0.3, 0.5], inference=None)
     np.testing.assert_allclose(fit.kendall, 0.75, atol=0.011)
-    np.testing.assert_allclose(fit.coef, [[4.69, 0.82, -0.82], [5.26, 1.15, -0.53], [np.nan] * 3], atol=0.005)
+    np.testing.assert_allclose(fit.coef, [[4.69, 0.82, -0.82], [5.44, 1.18, -0.71], [np.nan] * 3], atol=0.005)
     lower, upper = (
         [[4.109, 0.700, -1.137], [5.222, 0.532, -0.936]],
         [[5.080, 1.691, 0.191], [6.169, 1.894, 0.380]],
@@ -163,7 +163,7 @@ def test_the_kernel_version_is_free_of_units_and_sign():
 def test_a_small_stratum_is_refused_with_a_remedy():
     data = continuous(60, 5).assign(arm=np.arange(60) < 4)
     with pytest.raises(DataError, match="Merge rare"):
-        SemiCompeting("time ~ arm", data, **COLUMNS)
+        SemiCompeting("time ~ arm", data, estimator="hsieh", **COLUMNS)
 
 
 def test_the_bootstrap_matches_the_papers_spread_and_gives_both_intervals():

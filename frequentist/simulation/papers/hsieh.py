@@ -21,6 +21,7 @@ from frequentist.problem import Problem
 from frequentist.simulation.papers.common import resampling
 from frequentist.simulation.trial import Estimator
 
+_AS_PRINTED = {"estimator": "hsieh", "beyond_follow_up": "keep"}
 _COLUMNS: dict[str, Any] = {
     "event": "event",
     "terminal_time": "terminal_time",
@@ -94,10 +95,8 @@ class Hsieh:
         The "check" model has the one estimator "links" instead. Its terms are the links "log", "identity"
         and "root", each with the p-value of its check, and an estimate of 1 if it fits best or else 0.
         """
-        tau, settings = (
-            self.tau if tau is None else tau,
-            {"copula": self.copula, "weighting": weighting, **_COLUMNS},
-        )
+        tau = self.tau if tau is None else tau
+        settings = {"copula": self.copula, "weighting": weighting, **_AS_PRINTED, **_COLUMNS}
         if self.model == "check":
             return {"links": partial(_check_links, settings=settings, tau=tau, n_resamples=n_resamples)}
         fit = partial(_fit, interval=interval, tau=tau, **resampling(n_resamples))

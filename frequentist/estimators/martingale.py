@@ -1,0 +1,208 @@
+"""Quantile regression for semi-competing risks by martingale equations, with no strata and no smoothing.
+
+X = T ∧ D ∧ C is the non-terminal time as seen, and Y = D ∧ C the terminal one. Both T and D follow a linear
+quantile model, and one copula H joins their survival functions. The idea is akin to Li & Peng's (2015, JRSS B 77).
+
+1. Only C censors D, so the quantiles of D are Peng & Huang's estimate on Y.
+2. Given those and a Kendall's tau, the quantiles of T are the path of `ji_path`. Nothing alternates.
+3. Kendall's tau is the root of an identity that censoring leaves alone. With s = Q_T(τ | x) ≤ t = Q_D(ν | x),
+
+       P(X > s | Y > t, x) = H(1 − τ, 1 − ν) / (1 − ν).
+
+   Observed less expected is summed over the rows with s ≤ t < Y, and integrated over τ and ν. The path of
+   step 2 is traced anew for each value that is tried.
+
+Peng & Huang's path ends when any covariate group runs out of deaths, but step 2 needs the other groups' quantiles
+after that. So each row has a second, artificial death at a ceiling far past all follow-up. It counts for nothing
+until a group runs out. That group's quantile then rests on the ceiling, out of the risk set, and the path goes on.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from frequentist.censoring.copulas import STRONGEST, Copula, family_code, joint_table, weakest
+from frequentist.compiled import Flags, Floats, Ints, kernel
+from frequentist.estimators.ji_grid import Grid, default_step, fitted_quantiles, make_grid
+from frequentist.estimators.ji_path import Margin, Path, make_margin, new_memo, trace
+from frequentist.solver.screening import Rows
+
+# The ceiling's height over the last follow-up, in standard deviations of Y. From 5 to 300 it makes no difference.
+_CEILING = 30
+_NODES_PER_UNIT = 20  # of Kendall's tau. Interpolating between nodes misses the root by about 0.001
+_LEVEL_STRIDE = 4  # the identity takes every fourth level of T, as neighbouring levels say much the same
+_TIE = 1e-10  # times closer than this, relative to the largest, differ by rounding alone
+
+
+class TwoTimes(NamedTuple):
+    """A sample, with both times on the scale of the link, and the copula's family."""
+
+    rows: Rows
+    y: Floats  # X
+    event: Flags
+    end: Floats  # Y
+    terminal: Flags
+    family: str
+
+
+class Estimate(NamedTuple):
+    """The solution for one set of case weights."""
+
+    theta: Floats  # (taus, terms), NaN where the quantile is not identified
+    exposure: Floats  # A of `ji_path` by tau and row
+    kendall: float  # NaN if the data say nothing of it, and independence is then assumed
+
+
+def _take(rows: Rows, chosen: Ints) -> Rows:
+    return Rows(np.take(rows.xt, chosen, axis=1), rows.lever[chosen], rows.tilt)
+
+
+def _with_ceiling(rows: Rows, end: Floats, terminal: Flags) -> Margin:
+    """The terminal margin, with a hinge for each death and another for each row at the ceiling."""
+    deaths = np.flatnonzero(terminal)
+    hinges = np.concatenate([deaths, np.arange(len(end))])
+    height = _CEILING * (float(end.std()) or 1.0)
+    return Margin(
+        xt=rows.xt,
+        y=end,
+        events=hinges,
+        event_rows=_take(rows, hinges),
+        event_y=np.concatenate([end[deaths], np.full(len(end), end.max() + height)]),
+        first=False,
+        jump=10 * height,  # rising to the ceiling must not end the path
+    )
+
+
+@lru_cache(maxsize=2 * _NODES_PER_UNIT)
+def _node_tables(copula: Copula, step: float) -> tuple[Grid, Floats]:
+    """The grid for a copula, and by [j, k] the integral of H(1 − τ_{j+1}, 1 − ν) / (1 − ν) over ν up to point k."""
+    grid = make_grid(copula, step, (), fine=True)
+    survival = 1 - grid.points
+    conditional = joint_table(copula.code, copula.parameter, survival[1:], survival) / survival
+    return grid, np.cumsum(conditional * np.diff(grid.points, prepend=0.0), axis=1)
+
+
+@kernel
+def _mean_excess(
+    quantiles: Floats,
+    levels: Ints,
+    x: Floats,
+    y: Floats,
+    u: Floats,
+    deaths: Floats,
+    points: Floats,
+    expected: Floats,
+) -> float:
+    """Step 3: the mean of I(X > s) less its expectation, or NaN if no row has s ≤ t < Y. A tie with s counts half.
+
+    Args:
+        quantiles: Each row's s at the `levels`, which are rows of the path of T.
+        levels: See `quantiles`.
+        x: The non-terminal times.
+        y: The terminal times.
+        u: The case weights.
+        deaths: Each row's t at every grid point, from `fitted_quantiles`.
+        points: The grid points.
+        expected: The integrals of `_node_tables`.
+    """
+    tie = _TIE * max(np.abs(x).max(), np.abs(y).max())
+    excess = 0.0
+    total = 0.0
+    for i in range(x.size):
+        # The levels of D with s ≤ t < Y are those after `first`, up to `last`.
+        last = np.searchsorted(deaths[i], y[i] - tie) - 1
+        first = 0
+        for position, j in enumerate(levels):
+            s = quantiles[i, position]
+            if s >= y[i]:
+                continue
+            while deaths[i, first + 1] < s - tie:
+                first += 1
+            while deaths[i, first] >= s - tie:  # fitted quantiles can cross
+                first -= 1
+            if first < last:
+                weight = u[i] * (points[j + 1] - points[j])
+                span = points[last] - points[first]
+                observed = 0.5 * (x[i] > s - tie) + 0.5 * (x[i] > s + tie)
+                excess += weight * (observed * span - (expected[j, last] - expected[j, first]))
+                total += weight * span
+    return excess / total if total > 0 else np.nan
+
+
+class _WeightedSample:
+    """One set of case weights, with the quantiles of D (step 1), on which the other two steps rest."""
+
+    def __init__(self, data: TwoTimes, weights: Floats) -> None:
+        self.family = data.family
+        self.step = default_step(len(weights))
+        drawn = np.flatnonzero(weights)  # a third of a bootstrap sample has weight 0
+        rows = _take(data.rows, drawn)
+        self.u = weights[drawn]
+        self.event = make_margin(rows, data.y[drawn], data.event[drawn], first=True)
+        self.terminal = _with_ceiling(rows, data.end[drawn], data.terminal[drawn])
+
+        grid = _node_tables(Copula(self.family, 0.0), self.step)[0]
+        xt = self.event.xt
+        no_offset = np.zeros(len(self.u))
+        no_other_margin = fitted_quantiles(xt, np.empty((0, len(xt))), no_offset, grid)
+        path = self._trace(self.terminal, no_other_margin, grid, len(grid.points))
+        self.deaths = fitted_quantiles(xt, path.beta, no_offset, grid)
+
+    def _trace(self, margin: Margin, other: Floats, grid: Grid, most: int, exposure: bool = False) -> Path:
+        memo = new_memo(grid.output.size, len(margin.xt), margin.events.size)
+        return trace(margin, self.u, other, grid, False, most, memo, exposure)
+
+    def path(self, kendall: float, taus: Floats) -> Path:
+        """Step 2, as far as the last of the rising `taus`."""
+        grid = make_grid(Copula(self.family, kendall), self.step, tuple(taus), fine=True)
+        most = int(np.searchsorted(grid.points, taus[-1]))
+        return self._trace(self.event, self.deaths, grid, most, exposure=True)
+
+    def excess(self, kendall: float) -> float:
+        """Steps 2 and 3 at a trial value. The result is positive if the data ask for a larger one."""
+        grid, expected = _node_tables(Copula(self.family, kendall), self.step)
+        beta = self._trace(self.event, self.deaths, grid, len(grid.points)).beta
+        levels = np.arange(0, len(beta), _LEVEL_STRIDE)
+        return _mean_excess(
+            quantiles=self.event.xt.T @ beta[levels].T,
+            levels=levels,
+            x=self.event.y,
+            y=self.terminal.y,
+            u=self.u,
+            deaths=self.deaths,
+            points=grid.points,
+            expected=expected,
+        )
+
+    def kendall(self, start: float) -> float:
+        """Walk along the nodes from `start` until `excess` changes sign, or to the end of the family's range."""
+        lattice = np.arange(-_NODES_PER_UNIT, _NODES_PER_UNIT + 1) / _NODES_PER_UNIT
+        nodes = np.unique(np.clip(lattice, weakest(family_code(self.family)), STRONGEST)).tolist()
+        at = int(np.argmin(np.abs(np.subtract(nodes, start))))
+        here = self.excess(nodes[at])
+        direction = 1 if here > 0 else -1
+        while not np.isnan(here) and 0 <= at + direction < len(nodes):
+            there = self.excess(nodes[at + direction])
+            if here * there <= 0:
+                share = here / (here - there) if here else 0.0
+                return nodes[at] + share * (nodes[at + direction] - nodes[at])
+            at += direction
+            here = there
+        return np.nan if np.isnan(here) else nodes[at]
+
+
+def estimate_kendall(data: TwoTimes, u: Floats, start: float) -> float:
+    """Kendall's tau with case weights `u`, searched for from `start`; NaN if the data say nothing of it."""
+    return _WeightedSample(data, u).kendall(start)
+
+
+def estimate(data: TwoTimes, u: Floats, taus: Floats, kendall: float, *, fixed: bool) -> Estimate:
+    """The estimates at the rising `taus`. Unless `kendall` is `fixed`, it is where the search for it starts."""
+    sample = _WeightedSample(data, u)
+    if not fixed:
+        kendall = sample.kendall(kendall)
+    path = sample.path(0.0 if np.isnan(kendall) else kendall, taus)
+    exposure = np.zeros((len(taus), len(u)))
+    exposure[:, u > 0] = path.exposure
+    return Estimate(theta=path.at_taus, exposure=exposure, kendall=kendall)
