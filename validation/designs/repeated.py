@@ -1,0 +1,117 @@
+"""Designs for `Longitudinal`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+import bqr
+from designs import common
+from designs.design import Design
+
+
+@dataclass(frozen=True, kw_only=True)
+class Visits:
+    """Every slope is 1. x0 is the arm; the first half of the covariates are constant within a subject.
+
+    Attributes:
+        serial: The errors are autoregressive, and not exchangeable.
+        spread: The errors' scale is exp(spread × the last covariate). Only the quantile `centre` is then linear.
+        centre: The quantile of the errors that is 0.
+        treated: How many subjects have x0 = 1; by default half.
+    """
+
+    subjects: int
+    visits: int = 5
+    terms: int = 2
+    correlation: float = 0.6
+    serial: bool = False
+    spread: float = 0.0
+    centre: float = 0.5
+    treated: int | None = None
+    law: str = "normal"
+
+    def __call__(self, rng: np.random.Generator) -> pd.DataFrame:
+        subject = np.repeat(np.arange(self.subjects), self.visits)
+        data = common.covariates(rng, len(subject), self.terms, binary=0)
+        for name in common.names(self.terms // 2):
+            data[name] = rng.standard_normal(self.subjects)[subject]
+        data["x0"] = 1.0 * (subject < (self.treated or self.subjects // 2))
+        if self.serial:
+            scores = common.autoregressive(rng, self.subjects, self.visits, self.correlation).ravel()
+        else:
+            scores = common.exchangeable(rng, subject, self.correlation)
+        error = common.from_normal(self.law, scores) - common.quantile(self.law, self.centre)
+        scale = np.exp(self.spread * data.iloc[:, -1])
+        return data.assign(y=data.sum(axis=1) + scale * error, id=subject)
+
+    def truth(self, tau: float) -> dict[str, float]:
+        if self.spread and tau != self.centre:
+            return {}
+        intercept = common.quantile(self.law, tau) - common.quantile(self.law, self.centre)
+        return common.coefficients(intercept, [1.0] * self.terms)
+
+    def model(self, data: pd.DataFrame) -> bqr.Longitudinal:
+        cluster = "id" if self.visits > 1 else None
+        return bqr.Longitudinal(common.formula("y", self.terms), data, cluster=cluster)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Zeros:
+    """A cost that is 0 at a `share` of three visits, whatever the covariates, and gamma at the others."""
+
+    share: float
+    subjects: int = 100
+
+    def __call__(self, rng: np.random.Generator) -> pd.DataFrame:
+        subject = np.repeat(np.arange(self.subjects), 3)
+        cost = rng.gamma(shape=2, scale=2, size=len(subject))
+        cost[rng.random(len(subject)) < self.share] = 0
+        columns = {"x0": 1.0 * (subject % 2), "x1": rng.standard_normal(len(subject))}
+        return pd.DataFrame({**columns, "y": cost, "id": subject})
+
+    def truth(self, tau: float) -> dict[str, float]:
+        return common.coefficients(0, [0, 0]) if tau < self.share else {"x0": 0, "x1": 0}
+
+    def model(self, data: pd.DataFrame) -> bqr.Longitudinal:
+        return bqr.Longitudinal("y ~ x0 + x1", data, cluster="id")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Lagged:
+    """An autoregression: the covariate is the response of the visit before."""
+
+    subjects: int
+    visits: int = 5
+    correlation: float = 0.6
+
+    def __call__(self, rng: np.random.Generator) -> pd.DataFrame:
+        series = common.autoregressive(rng, self.subjects, self.visits + 1, self.correlation)
+        subject = np.repeat(np.arange(self.subjects), self.visits)
+        return pd.DataFrame({"x0": series[:, :-1].ravel(), "y": series[:, 1:].ravel(), "id": subject})
+
+    def truth(self, tau: float) -> dict[str, float]:
+        innovation = np.sqrt(1 - self.correlation**2) * common.quantile("normal", tau)
+        return common.coefficients(innovation, [self.correlation])
+
+    def model(self, data: pd.DataFrame) -> bqr.Longitudinal:
+        return bqr.Longitudinal("y ~ x0", data, cluster="id")
+
+
+DESIGNS = [
+    Design("rows: 60, tail", "plain", Visits(subjects=60, visits=1), tau=0.9),
+    Design("rows: 200, five terms, tail", "plain", Visits(subjects=200, visits=1, terms=5), tau=0.9),
+    Design("visits: 20 subjects", "plain", Visits(subjects=20)),
+    Design("visits: 100 subjects", "plain", Visits(subjects=100, terms=4)),
+    Design("visits: 100 subjects, tail", "plain", Visits(subjects=100, terms=6), tau=0.9),
+    Design("visits: 30 subjects, tail", "thin", Visits(subjects=30, terms=4), tau=0.9),
+    Design(
+        "visits: serial, spreading, tail",
+        "thin",
+        Visits(subjects=40, terms=6, serial=True, correlation=0.8, spread=0.5, centre=0.1),
+        tau=0.1,
+    ),
+    Design("visits: a level of three subjects", "thin", Visits(subjects=60, treated=3)),
+    Design("visits: 55% zeros", "violated", Zeros(share=0.55)),
+    Design("visits: lagged response", "violated", Lagged(subjects=200)),
+]
