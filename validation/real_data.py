@@ -28,7 +28,7 @@ def actg398(path: Path) -> None:
     model = DetectionLimit(
         "logrna ~ early + late + " + " + ".join(terms), data, cluster="patid", lower=np.log10(200)
     )
-    fit = model.fit([0.25, 0.4, 0.5, 0.6, 0.7], inference=None)
+    fit = model.fit([0.25, 0.4, 0.5, 0.6, 0.7], inference=None, working="exchangeable")
     tested = {"p both": terms, "p early": terms[0], "p late": terms[1]}
     p_values = {name: fit.rank_test(each)["p_value"] for name, each in tested.items()}
     print(

@@ -43,7 +43,7 @@ _KINDS = {
         'example:uti "np.log10(rna) ~ month" --cluster id --lower 2.60206 --upper 5.87506',
         {
             "inference": "rank (default), bootstrap or none.",
-            "working": "exchangeable (default) or independence.",
+            "working": "unstructured (default), exchangeable or independence.",
         },
     ),
     "clustered-survival": _Kind(

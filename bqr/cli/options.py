@@ -96,7 +96,9 @@ KEYWORDS: dict[str, dict[str, Any]] = {
     "inference": _option("NAME", "How intervals are made."),
     "stages": _option("1|2", "2 resamples the rows within each cluster too.", **_COUNT),
     "working": _option("NAME", "The working correlation.", callback=_working),
-    "delta": _option("NAME", "How the rank test estimates δ: centred (default) or printed."),
+    "delta": _option(
+        "NAME", "How the exchangeable rank test, which it implies, estimates δ: centred or printed."
+    ),
     "n_resamples": _option("N", "Resamples. Default 500.", **_COUNT),
     "level": _option("NUMBER", "The coverage of the intervals. Default 0.95.", type=float),
     "seed": _option("N", "The same seed gives the same numbers.", **_COUNT),

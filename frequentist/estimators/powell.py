@@ -15,15 +15,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frequentist.compiled import Flags, Floats, Ints, kernel, vector_kernel
+from frequentist.compiled import Flags, Floats, kernel, vector_kernel
+from frequentist.estimators.powell_line import find_kinks, lowest_point
 from frequentist.solver.linear import accumulate, add_scaled, assign, distance, dot, multiply
 from frequentist.solver.screening import Rows, resample_band, scatter, solve, tie_tolerance
 from frequentist.solver.simplex import FLAT, Vertex, copy_vertex, vertex_at
 from frequentist.solver.starts import solve_cold
 
+HANDFUL = 5  # a combination of terms that the limits leave with fewer rows than this is not identified
+
 _EFFORT = 40_000  # rows × terms × scattered starts
 _MOST_STARTS = 150
-_BINS = 256
+_MOST_TANGENTS = 200  # a descent takes a few; this only guards against a cycle that rounding makes
+_WORTH_A_JUMP = 1e-10  # of Q: a line that promises less is level but for rounding
+_LOWER = 1 - 1e-11  # a value of Q counts as lower than another below this multiple of it
+_NO_INFORMATION = 1e-11  # the share of a direction's sum of squares that is rounding error
 
 
 class LimitedData(NamedTuple):
@@ -35,8 +41,81 @@ class LimitedData(NamedTuple):
     upper: Floats
 
 
+def estimate(data: LimitedData, u: Floats, tau: float) -> tuple[Floats, float]:
+    """Powell's estimate and objective; NaN if too few rows are fitted between their limits to determine it."""
+    beta, value = minimise(data, u, tau)
+    if rests_on_a_handful(data.rows.xt[:, u > 0], active_rows(data, beta)[u > 0]):
+        return np.full_like(beta, np.nan), np.nan
+    return beta, value
+
+
+def minimise(data: LimitedData, u: Floats, tau: float, guess: Floats | None = None) -> tuple[Floats, float]:
+    """The least Q that the search finds, and where. A good `guess` takes the place of the scattered starts."""
+    rows, y, lower, upper = data
+    ignoring_limits = solve_cold(rows, y, u, (1 - tau) * u)[1].beta
+    if not (np.isfinite(lower).any() or np.isfinite(upper).any()):
+        return ignoring_limits, _objective(data, u, tau, ignoring_limits @ rows.xt)
+    if guess is not None:
+        return _search(data, u, tau, np.array([ignoring_limits, guess]), 0)
+    measured = u * ((y > lower) & (y < upper))
+    measured_only = solve_cold(rows, y, measured, (1 - tau) * measured)[1].beta
+    return _search(data, u, tau, np.array([ignoring_limits, measured_only]), _EFFORT // rows.xt.size)
+
+
+def active_rows(data: LimitedData, beta: Floats) -> Flags:
+    """The rows whose fitted quantile lies strictly between their limits. Only they inform β."""
+    fitted = beta @ data.rows.xt
+    tolerance = 100 * tie_tolerance(beta)
+    return (fitted > data.lower + tolerance) & (fitted < data.upper - tolerance)
+
+
+def rests_on_a_handful(xt: Floats, active: Flags) -> bool:
+    """Whether the limits leave some combination of the terms to fewer than `HANDFUL` of the `active` rows.
+
+    Where the true quantile lies beyond the limit, the least Q is often a steep plane through a few stray
+    measurements, with every other row beyond the limit. Such a plane says nothing. A rare level or a small
+    sample is another matter, so a combination counts only if the limits took most of the rows' say in it.
+    """
+    terms, rows = xt.shape
+    used = xt[:, active]
+    gram = used @ used.T
+    if np.linalg.eigvalsh(gram)[0] < _NO_INFORMATION * rows:
+        return True
+    if active.all():
+        return False
+    if active.sum() < min(2 * terms, rows / 2):
+        return True
+    basis = np.linalg.solve(np.linalg.cholesky(gram), used)
+    # The leverages of the rows that alone determine a combination add up to 1 or more.
+    for suspect in np.flatnonzero(np.sum(basis**2, axis=0) > 1 / HANDFUL):
+        fitted = _moved_by_few(basis, int(suspect))
+        if fitted is not None:
+            direction = np.linalg.solve(gram, used @ fitted)
+            if np.sum((direction @ xt) ** 2) > 2 * np.sum(fitted**2):
+                return True
+    return False
+
+
+def _moved_by_few(basis: Floats, row: int) -> Floats | None:
+    """A change of the fitted values that moves `row` and under `HANDFUL` rows in all, if one is found.
+
+    `basis` has orthonormal rows. The rows that move most are set free one by one, until the others can stay.
+    """
+    free = [row]
+    for _ in range(HANDFUL - 1):
+        shares, directions = np.linalg.eigh(basis[:, free] @ basis[:, free].T)
+        fitted = directions[:, -1] @ basis
+        if shares[-1] > 1 - np.sqrt(_NO_INFORMATION):
+            return fitted
+        moves = np.abs(fitted)
+        moves[free] = 0
+        free.append(int(moves.argmax()))
+    return None
+
+
 @vector_kernel
 def _objective(data: LimitedData, u: Floats, tau: float, fitted: Floats) -> float:
+    """Q of (2.6)."""
     _, y, lower, upper = data
     total = 0.0
     for i in range(y.size):
@@ -46,193 +125,134 @@ def _objective(data: LimitedData, u: Floats, tau: float, fitted: Floats) -> floa
 
 
 @kernel
+def _hinge_weights(data: LimitedData, u: Floats, tau: float) -> Floats:
+    """The bend of each row's loss at its response. A row at a limit has a loss on one side only."""
+    _, y, lower, upper = data
+    w = np.empty(y.size)
+    for i in range(y.size):
+        w[i] = u[i] * (tau * (y[i] > lower[i]) + (1 - tau) * (y[i] < upper[i]))
+    return w
+
+
+@kernel
+def _take_tangent(data: LimitedData, u: Floats, tau: float, fitted: Floats, tie: float, a: Floats) -> bool:
+    """Set the linear term `a` of the hinge problem that touches Q at `fitted`; return whether it changed."""
+    _, y, lower, upper = data
+    changed = False
+    for i in range(y.size):
+        # A row's loss stops rising once its fit is beyond a limit.
+        below_upper = (1 - tau) * (y[i] < upper[i]) * (fitted[i] <= upper[i] + tie)
+        beyond_lower = tau * (y[i] > lower[i]) * (fitted[i] < lower[i] - tie)
+        share = u[i] * (below_upper + beyond_lower)
+        changed |= a[i] != share
+        a[i] = share
+    return changed
+
+
+@kernel
 def _descend(data: LimitedData, u: Floats, w: Floats, tau: float, vertex: Vertex, fitted: Floats) -> float:
-    """Solve majorising hinge problems until the rows beyond the limits stop changing; return Q."""
-    rows, y, lower, upper = data
-    a, c = np.full(y.size, np.nan), np.empty(vertex.beta.size)
-    keep = 2 * resample_band(rows)
-    for _ in range(200):
+    """Move `vertex` and `fitted` down to a local minimum, from tangent to tangent; return Q."""
+    rows = data.rows
+    a = np.full(data.y.size, np.nan)
+    c = np.empty(vertex.beta.size)
+    band = 2 * resample_band(rows)  # the first step is the longest
+    for _ in range(_MOST_TANGENTS):
         multiply(rows.xt, vertex.beta, fitted)
-        tolerance, changed = tie_tolerance(vertex.beta), False
-        for i in range(y.size):
-            rising = (1 - tau) * (y[i] < upper[i]) * (fitted[i] <= upper[i] + tolerance)
-            sunk = tau * (y[i] > lower[i]) * (fitted[i] < lower[i] - tolerance)
-            changed |= a[i] != u[i] * (rising + sunk)
-            a[i] = u[i] * (rising + sunk)
-        if not changed:
+        if not _take_tangent(data, u, tau, fitted, tie_tolerance(vertex.beta), a):
             break
         accumulate(rows.xt, a, c)
-        if solve(rows, y, w, c, vertex, keep) > FLAT:
+        if solve(rows, data.y, w, c, vertex, band) > FLAT:
             multiply(rows.xt, vertex.beta, fitted)
             break
-        keep = resample_band(rows)
+        band = resample_band(rows)
     return _objective(data, u, tau, fitted)
 
 
 @kernel
-def _best_on_line(
-    data: LimitedData, u: Floats, w: Floats, tau: float, fitted: Floats, z: Floats, gain: float
-) -> float:
-    """The t that minimises Q(fitted + t·z), or 0 if none lowers it by more than `gain`.
-
-    Q is piecewise linear in t. Its kinks are binned, which gives Q at the bins' ends without a sort,
-    and only the bins whose concave kinks could hide a lower value are looked into.
-    """
-    _, y, lower, upper = data
-    at, bend = np.empty(3 * y.size), np.empty(3 * y.size)
-    count, slope, scale = 0, 0.0, 1e-300
-    for i in range(y.size):
-        speed = abs(z[i])
-        if speed < 1e-10 or u[i] == 0:
-            continue
-        at[count], bend[count] = (y[i] - fitted[i]) / z[i], w[i] * speed
-        scale += abs(y[i] - fitted[i])
-        count += 1
-        if y[i] > lower[i] > -np.inf:
-            at[count], bend[count] = (lower[i] - fitted[i]) / z[i], -tau * u[i] * speed
-            count += 1
-        if y[i] < upper[i] < np.inf:
-            at[count], bend[count] = (upper[i] - fitted[i]) / z[i], -(1 - tau) * u[i] * speed
-            count += 1
-        if z[i] > 0 and lower[i] == -np.inf and y[i] > lower[i]:
-            slope -= tau * u[i] * speed
-        elif z[i] < 0 and upper[i] == np.inf:
-            slope -= (1 - tau) * u[i] * speed
-    bins = min(_BINS, 2 + count // 4)
-    scale /= y.size
-    home = np.empty(count, np.int64)
-    bends, moments, convex = np.zeros(bins), np.zeros(bins), np.zeros(bins)
-    first, last = np.full(bins, np.inf), np.full(bins, -np.inf)
-    here = 0.0  # Q(t) is slope·t + Σ bend·max(t − at, 0), up to a constant
-    for k in range(count):
-        b = home[k] = min(int(0.5 * bins * (1 + at[k] / (scale + abs(at[k])))), bins - 1)
-        bends[b] += bend[k]
-        moments[b] += bend[k] * at[k]
-        convex[b] += max(bend[k], 0.0)
-        first[b], last[b] = min(first[b], at[k]), max(last[b], at[k])
-        here += bend[k] * max(-at[k], 0.0)
-    best, least, moment = 0.0, here - gain, 0.0
-    inside = np.empty(count, np.int64)
-    for b in range(bins):
-        if convex[b] > 0:
-            left = slope * first[b] - moment
-            right = (slope + bends[b]) * last[b] - moment - moments[b]
-            if min(left, right) - 0.25 * convex[b] * (last[b] - first[b]) < least:
-                size = 0
-                for k in range(count):
-                    inside[size] = k
-                    size += home[k] == b
-                running, offset = slope, moment
-                for k in _sorted_by(at, inside[:size]):
-                    if running * at[k] - offset < least - gain * 1e-3:
-                        best, least = at[k], running * at[k] - offset
-                    running += bend[k]
-                    offset += bend[k] * at[k]
-        slope += bends[b]
-        moment += moments[b]
-    return best
-
-
-@kernel
-def _sorted_by(keys: Floats, index: Ints) -> Ints:
-    """Shell sort, which is short to compile and quick on a bin's few entries."""
-    gap = index.size
-    while gap > 1:
-        gap = gap // 3 + (gap % 3 > 0)
-        for k in range(gap, index.size):
-            moving, j = index[k], k
-            while j >= gap and keys[index[j - gap]] > keys[moving]:
-                index[j] = index[j - gap]
-                j -= gap
-            index[j] = moving
-    return index
-
-
-@kernel
 def _escape(data: LimitedData, u: Floats, w: Floats, tau: float, vertex: Vertex, value: float) -> float:
-    """Jump along edges and descend again, until no edge of the vertex leads to a lower Q."""
-    xt = data.rows.xt
-    p, n = xt.shape
-    fitted, z, direction = np.empty(n), np.empty(n), np.empty(p)
-    multiply(xt, vertex.beta, fitted)
-    edge, fruitless = 0, 0
-    while fruitless < p:
-        for k in range(p):
-            direction[k] = vertex.edges[edge, k] / np.sqrt(dot(vertex.edges[edge], vertex.edges[edge]))
-        multiply(xt, direction, z)
-        jump = _best_on_line(data, u, w, tau, fitted, z, 1e-10 * value)
-        edge, fruitless = (edge + 1) % p, fruitless + 1
-        if jump != 0:
-            trial = vertex_at(vertex.beta)
-            add_scaled(trial.beta, jump, direction)
-            found = _descend(data, u, w, tau, trial, z)
-            if found < value * (1 - 1e-11):
-                copy_vertex(trial, vertex)
-                assign(fitted, z)
-                value, fruitless = found, 0
+    """Jump along edges and descend again, until no edge of the vertex leads to a lower Q; return Q."""
+    rows, y, lower, upper = data
+    terms = vertex.beta.size
+    direction = np.empty(terms)
+    speed = np.empty(y.size)
+    fitted = np.empty(y.size)
+    trial_fitted = np.empty(y.size)
+    multiply(rows.xt, vertex.beta, fitted)
+    edge = 0
+    fruitless = 0  # edges tried since the last gain
+    while fruitless < terms:
+        length = np.sqrt(dot(vertex.edges[edge], vertex.edges[edge]))
+        for k in range(terms):
+            direction[k] = vertex.edges[edge, k] / length
+        multiply(rows.xt, direction, speed)
+        kinks = find_kinks(y, lower, upper, u, w, tau, fitted, speed)
+        jump = lowest_point(kinks, _WORTH_A_JUMP * value)
+        edge = (edge + 1) % terms
+        fruitless += 1
+        if jump == 0:
+            continue
+        trial = vertex_at(vertex.beta)
+        add_scaled(trial.beta, jump, direction)
+        found = _descend(data, u, w, tau, trial, trial_fitted)
+        if found < value * _LOWER:
+            copy_vertex(trial, vertex)
+            assign(fitted, trial_fitted)
+            value = found
+            fruitless = 0
     return value
 
 
 @kernel
+def _reaches_a_limit(data: LimitedData, beta: Floats, fitted: Floats) -> bool:
+    multiply(data.rows.xt, beta, fitted)
+    reached = False
+    for i in range(fitted.size):
+        reached |= (fitted[i] <= data.lower[i]) | (fitted[i] >= data.upper[i])
+    return reached
+
+
+@kernel
+def _scattered_start(centre: Floats, mean_loss: float, number: int) -> Vertex:
+    """A fixed jump of 2 to 256 mean losses in whitened coordinates, which is free of units and row order."""
+    vertex = vertex_at(centre)
+    radius = mean_loss * 2.0 ** (1 + number % 8)
+    for k in range(centre.size):
+        vertex.beta[k] += radius * (2 * scatter(number * centre.size + k) - 1)
+    return vertex
+
+
+@kernel
+def _is_among(beta: Floats, earlier: Floats) -> bool:
+    found = False
+    for k in range(earlier.shape[0]):
+        found |= distance(earlier[k], beta) <= tie_tolerance(beta)
+    return found
+
+
+@kernel
 def _search(data: LimitedData, u: Floats, tau: float, starts: Floats, scattered: int) -> tuple[Floats, float]:
-    _, y, lower, upper = data
-    p, n = data.rows.xt.shape
-    w, fitted = np.empty(n), np.empty(n)
-    for i in range(n):
-        w[i] = u[i] * (tau * (y[i] > lower[i]) + (1 - tau) * (y[i] < upper[i]))
-    best, least = starts[0].copy(), np.inf
-    total = starts.shape[0] + min(scattered, _MOST_STARTS)
-    found = np.empty((total, p))
-    for s in range(total):
-        vertex = vertex_at(starts[s] if s < starts.shape[0] else best)
-        if s >= starts.shape[0]:
+    """Descend and escape from each of `starts`, then from up to `scattered` points around the best so far."""
+    given, terms = starts.shape
+    w = _hinge_weights(data, u, tau)
+    fitted = np.empty(data.y.size)
+    minima = np.empty((given + min(scattered, _MOST_STARTS), terms))
+    best = starts[0].copy()
+    least = np.inf
+    for number in range(minima.shape[0]):
+        if number < given:
+            vertex = vertex_at(starts[number])
+        else:
             # A best fit that leaves no row beyond a limit is seldom beaten, and gets a quarter of the effort.
-            multiply(data.rows.xt, best, fitted)
-            beyond = False
-            for i in range(n):
-                beyond |= (fitted[i] <= lower[i]) | (fitted[i] >= upper[i])
-            if s - starts.shape[0] >= (scattered if beyond else scattered // 4):
+            allowed = scattered if _reaches_a_limit(data, best, fitted) else scattered // 4
+            if number - given >= allowed:
                 break
-            # Fixed jumps of 2 to 250 mean losses, in whitened coordinates: free of units and row order.
-            radius = least / n * 2.0 ** (1 + s % 8)
-            for k in range(p):
-                vertex.beta[k] += radius * (2 * scatter(s * p + k) - 1)
+            vertex = _scattered_start(best, least / data.y.size, number)
         value = _descend(data, u, w, tau, vertex, fitted)
-        assign(found[s], vertex.beta)
-        known = False
-        for earlier in range(s):
-            known |= distance(found[earlier], vertex.beta) <= tie_tolerance(vertex.beta)
-        if not known:
-            value = _escape(data, u, w, tau, vertex, value)
-            if value < least * (1 - 1e-11):
-                assign(best, vertex.beta)
-                least = value
+        assign(minima[number], vertex.beta)
+        if _is_among(vertex.beta, minima[:number]):
+            continue
+        value = _escape(data, u, w, tau, vertex, value)
+        if value < least * _LOWER:
+            assign(best, vertex.beta)
+            least = value
     return best, least
-
-
-def active_rows(data: LimitedData, beta: Floats) -> Flags:
-    """The rows whose fitted quantile lies strictly between their limits."""
-    fitted, tolerance = beta @ data.rows.xt, 100 * tie_tolerance(beta)
-    return (fitted > data.lower + tolerance) & (fitted < data.upper - tolerance)
-
-
-def minimise(data: LimitedData, u: Floats, tau: float, guess: Floats | None = None) -> tuple[Floats, float]:
-    """The least Q that the search finds, and where. A good `guess` takes the place of the scattered starts."""
-    rows, y, lower, upper = data
-    plain = solve_cold(rows, y, u, (1 - tau) * u)[1].beta
-    if not (np.isfinite(lower).any() or np.isfinite(upper).any()):
-        return plain, _objective(data, u, tau, plain @ rows.xt)
-    if guess is not None:
-        return _search(data, u, tau, np.array([plain, guess]), 0)
-    measured = u * ((y > lower) & (y < upper))
-    uncensored = solve_cold(rows, y, measured, (1 - tau) * measured)[1].beta
-    return _search(data, u, tau, np.array([plain, uncensored]), _EFFORT // rows.xt.size)
-
-
-def estimate(data: LimitedData, u: Floats, tau: float) -> tuple[Floats, float]:
-    """Powell's estimate and objective; NaN if the rows fitted between their limits do not determine it."""
-    beta, value = minimise(data, u, tau)
-    used = data.rows.xt[:, active_rows(data, beta) & (u > 0)]
-    if np.linalg.eigvalsh(used @ used.T)[0] < 1e-11 * len(u):
-        return np.full_like(beta, np.nan), np.nan
-    return beta, value

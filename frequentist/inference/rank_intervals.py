@@ -46,7 +46,7 @@ def scaled_covariance(tests: Tests, directions: Floats, spreads: Floats) -> Floa
     for t, test in enumerate(tests):
         std_error = Spread(*spreads[t].T).std_error
         if test and np.isfinite(std_error).any():
-            shape = test.shape()[0]
+            shape = test.shape
             ratios = std_error**2 / np.einsum("ij,ij->i", directions @ shape, directions)
             covariance[t] = shape * np.median(ratios[np.isfinite(ratios)])
     return covariance

@@ -1,23 +1,28 @@
 """Wang & Fygenson's (2009) quantile rank score test, (2.8) to (2.10), and its inversion (section 2.4.1).
 
-The hypothesis is any set of linear constraints. Sums over the pairs of a subject's rows come from the
-subject's totals, in linear time. As printed, a residual of zero counts as positive.
+The hypothesis is any set of linear constraints. The model is fitted under it, and the score is S = Σ z φ over the
+active rows, those fitted between their limits, where φ = τ − I(û < 0) and z is the part of the tested covariates
+that the others do not explain. The variance of S depends on the working correlation:
 
-Departures from the printed text:
+- "unstructured" takes it from the clusters' own totals; see `cluster_score`.
+- "exchangeable" is the paper's (2.9), with one δ for all the pairs of a subject's rows.
+- "independence" is the paper's comparator "Indep", with δ = τ².
 
-- By default δ̂ − τ² is the mean product of centred signs over the pairs. The printed δ̂, the share of pairs that are both
-  negative, has the same limit. But it is low by about τp/n, as p residuals are zero, and the cluster size
+Departures from the printed text, in the last two:
+
+- By default δ̂ − τ² is the mean product of centred signs over the pairs. The printed δ̂, the share of pairs that are
+  both negative, has the same limit. But it is low by about τp/n, as p residuals are zero, and the cluster size
   multiplies that error: with ten subjects a 5% test could reject a third of the time.
-- On rounded data more residuals are zero than there are coefficients. Counting them all as positive biases
-  the scores and δ̂. They then count as negative by the fractions
-  that solve the fit's own estimating equation, which errs on the safe side.
+- As printed, a residual of zero counts as positive. On rounded data more residuals are zero than there are
+  coefficients, and that biases the scores and δ̂. They then count as negative by the fractions that solve the
+  fit's own estimating equation, which errs on the safe side.
 - The sign correlation that δ̂ implies is kept where V_n is positive definite.
-- T_n is a step function that need not be convex, so the ends of an interval are found by bracketing
-  outwards from the estimate, and may be infinite.
+- T_n is a step function that need not be convex, so the ends of an interval are found by bracketing outwards
+  from the estimate, and may be infinite.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,71 +31,28 @@ from scipy.special import ndtri
 from frequentist.compiled import Flags, Floats
 from frequentist.estimators import powell
 from frequentist.groups import Groups
+from frequentist.inference import cluster_score
+from frequentist.inference.rank_search import RisingStatistic, bracketed_end
+from frequentist.inference.signs import share_below, span
+from frequentist.inference.uncertainty import combine
 from frequentist.solver.screening import make_rows, tie_tolerance
 
-_FARTHEST = 1e4  # in rough standard errors; an end beyond is infinite
-_PRECISION = 2e-3  # of the distance from the estimate to the end
+_ROUNDING = 1e-12  # relative to the numbers that were added up
+_SPARSITY = 4  # 1/f(0) is about this many times the median size of a residual
+_PERFECT_FIT = 1e-6  # of the response's size: what stands for a residual's when all are zero
 
 
 class Score(NamedTuple):
-    statistic: float  # NaN if the rows fitted between their limits say nothing about the hypothesis
+    statistic: float  # χ² under the null; NaN if the active rows say nothing about the hypothesis
     delta: float
 
 
-def _negative(residuals: Floats, tolerance: float, active: Flags, xt: Floats, tau: float) -> Floats:
-    """I(û < 0) on the active rows, for a fit on the columns `xt`, which are 0 on the others."""
-    negative, zero = 1.0 * (active & (residuals < -tolerance)), active & (np.abs(residuals) <= tolerance)
-    if zero.sum() > len(xt):
-        negative[zero] = 0.5
-        if len(xt):
-            shift = np.linalg.lstsq(xt[:, zero], xt @ (tau - negative), rcond=1e-9)[0]
-            negative[zero] = np.clip(0.5 + shift, 0, 1)
-    return negative
+class Signs(NamedTuple):
+    """Where the rows lie against a fit."""
 
-
-def _variance(z: Floats, active: Flags, negative: Floats, test: "RankScore") -> tuple[Floats, float]:
-    """n·V_n of (2.9) for scores `z` (constraints, rows) that are 0 on inactive rows; and δ̂."""
-    clusters, tau = test.clusters, test.tau
-    counted = np.bincount(clusters.codes, active)
-    centre = tau if test.centred else 0.0
-    signs = (negative - centre) * active
-    summed = np.bincount(clusters.codes, signs)
-    pairs = counted @ (counted - 1)
-    delta = centre**2 + (summed @ summed - signs @ signs) / pairs if pairs and test.dependent else tau**2
-    gamma = clusters.admissible(float(delta - tau**2) / (tau - tau**2))
-    totals = clusters.totals(z)
-    return tau * (1 - tau) * ((1 - gamma) * z @ z.T + gamma * totals @ totals.T), float(delta)
-
-
-class Hypothesis:
-    """Constraints Lθ = null on the whitened coefficients, with the design split into Z and X once."""
-
-    def __init__(self, test: "RankScore", constraints: Floats) -> None:
-        self.test, count = test, len(constraints)
-        basis, triangle = np.linalg.qr(constraints.T, mode="complete")
-        self.triangle, self.free = triangle[:count].T, basis[:, count:]
-        xt = test.data.rows.xt
-        self.zt, self.xt = basis[:, :count].T @ xt, self.free.T @ xt
-        self.rows = make_rows(self.xt) if len(self.xt) else None
-
-    def score(self, null: Floats) -> Score:
-        test, (_, y, lower, upper) = self.test, self.test.data
-        fitted = np.linalg.solve(self.triangle, null) @ self.zt
-        if self.rows is not None:
-            shifted = powell.LimitedData(self.rows, y - fitted, lower - fitted, upper - fitted)
-            alpha = powell.minimise(shifted, np.ones(len(y)), test.tau, test.beta @ self.free)[0]
-            fitted = fitted + alpha @ self.xt
-        tolerance = test.tolerance + 1e-12 * np.abs(fitted).max()
-        active = (fitted > lower + tolerance) & (fitted < upper - tolerance)
-        xt, z = self.xt * active, self.zt * active
-        negative = _negative(y - fitted, tolerance, active, xt, test.tau)
-        if self.rows is not None:
-            z -= np.linalg.lstsq(xt @ xt.T, xt @ z.T, rcond=1e-12)[0].T @ xt
-        variance, delta = _variance(z, active, negative, test)
-        if np.linalg.eigvalsh(variance)[0] < 1e-12 * len(y):
-            return Score(np.nan, delta)
-        total = z @ (test.tau - negative)
-        return Score(float(total @ np.linalg.solve(variance, total)), delta)
+    active: Flags
+    below: Flags  # active rows with a negative residual
+    tied: Flags  # active rows with a residual of zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,46 +63,202 @@ class RankScore:
     clusters: Groups
     tau: float
     beta: Floats
-    dependent: bool  # False gives the paper's comparator "Indep", with δ = τ²
+    working: str
     centred: bool = True  # False gives δ̂ as printed
 
     @cached_property
     def tolerance(self) -> float:
         """Residuals this small are zero. The responses set the scale where the fit is itself zero."""
-        return 100 * tie_tolerance(self.beta) + 1e-12 * float(np.abs(self.data.y).mean())
+        return 100 * tie_tolerance(self.beta) + _ROUNDING * float(np.abs(self.data.y).mean())
 
-    def shape(self) -> tuple[Floats, float]:
-        """The covariance of Theorem 2.1 times f(0)², and δ̂ at the estimate."""
+    @cached_property
+    def active(self) -> Flags:
+        return powell.active_rows(self.data, self.beta)
+
+    @property
+    def delta(self) -> float:
+        """δ̂ at the estimate."""
+        return self.paper_delta(self.active, self._negative)
+
+    @cached_property
+    def shape(self) -> Floats:
+        """The covariance of Theorem 2.1 times f(0)², with the working correlation's variance in the middle."""
         xt = self.data.rows.xt
-        active = powell.active_rows(self.data, self.beta)
-        negative = _negative(self.data.y - self.beta @ xt, self.tolerance, active, xt * active, self.tau)
-        variance, delta = _variance(xt * active, active, negative, self)
-        bread = np.linalg.inv((xt * active) @ xt.T)
-        return bread @ variance @ bread, delta
+        used = xt * self.active
+        variance = self.paper_variance(used, self.delta)
+        if self.working == "unstructured":
+            # The fit costs the totals one cluster for each term. The exchangeable variance makes that up.
+            totals = self.clusters.totals(used * (self.tau - self._negative))
+            variance = totals @ totals.T + variance * len(xt) / self.clusters.count
+        bread = np.linalg.inv(used @ xt.T)
+        return bread @ variance @ bread
+
+    def test(self, constraints: Floats, null: Floats) -> Score:
+        """The test that `constraints` θ = `null`. For one constraint it is the test that `interval` inverts."""
+        hypothesis = Hypothesis(self, constraints)
+        score = hypothesis.score(null)
+        if self.working != "unstructured":
+            return score
+        if len(constraints) == 1:
+            return score._replace(statistic=Profile(hypothesis, constraints[0]).statistic(null[0]))
+        # On tied data the signs can speak against a null that the estimate meets exactly. It stands.
+        gaps = np.abs(constraints @ self.beta - null) / np.linalg.norm(constraints, axis=1)
+        return score._replace(statistic=0.0) if gaps.max() <= self.tolerance else score
 
     def interval(self, direction: Floats, level: float) -> tuple[float, float, float]:
         """The ends of the interval for direction'θ, and the statistic that tests it against 0."""
-        hypothesis, centre = Hypothesis(self, direction[None]), float(direction @ self.beta)
+        hypothesis = Hypothesis(self, direction[None])
         critical = ndtri(0.5 + level / 2)
-        sizes = np.abs(self.data.y - self.beta @ self.data.rows.xt)[powell.active_rows(self.data, self.beta)]
+        if self.working == "unstructured":
+            profile = Profile(hypothesis, direction)
+            return profile.end(-1, critical**2), profile.end(1, critical**2), profile.statistic(0.0)
+
+        centre = float(direction @ self.beta)
+        unit = self.rough_error(direction)
+        if not unit:
+            return centre, centre, hypothesis.statistic(0.0)
+        down = bracketed_end(lambda distance: hypothesis.statistic(centre - distance), critical, unit)
+        up = bracketed_end(lambda distance: hypothesis.statistic(centre + distance), critical, unit)
+        return centre - down, centre + up, hypothesis.statistic(0.0)
+
+    def rough_error(self, direction: Floats) -> float:
+        """A standard error that is good enough to start a search; 0 for a perfect fit."""
+        sizes = np.abs(self._residuals[self.active])
         sizes = sizes[sizes > self.tolerance]
-        statistic = hypothesis.score(np.zeros(1)).statistic
-        if not len(sizes):  # a perfect fit
-            return centre, centre, statistic
-        rough = 4 * np.median(sizes) * np.sqrt(direction @ self.shape()[0] @ direction)
+        if not len(sizes):
+            return 0.0
+        return _SPARSITY * np.median(sizes) * np.sqrt(direction @ self.shape @ direction)
 
-        def reach(sign: float) -> float:
-            def rejected(distance: float) -> bool:
-                return hypothesis.score(np.array([centre + sign * distance])).statistic > critical**2
+    def paper_signs(self, fit: Signs, xt: Floats) -> Floats:
+        """I(û < 0) on the active rows, for a fit on the columns `xt`. Zeros get fractions only if they are many."""
+        if fit.tied.sum() <= len(xt):
+            return 1.0 * fit.below
+        return share_below(fit.below, fit.tied, xt, self.tau)
 
-            inside, outside = 0.0, 0.77 * critical * rough
-            while not rejected(outside):
-                if outside > _FARTHEST * rough:
-                    return np.inf
-                inside, outside = outside, outside * (1.5 if outside < 20 * rough else 4)
-            while outside - inside > _PRECISION * max(outside, 0.01 * rough):
-                middle = (inside + outside) / 2
-                inside, outside = (inside, middle) if rejected(middle) else (middle, outside)
-            return (inside + outside) / 2 if inside else 0.0
+    def paper_delta(self, active: Flags, negative: Floats) -> float:
+        """δ̂, the chance that two rows of a subject are both negative. Its sums come from the subjects' totals."""
+        sizes = np.bincount(self.clusters.codes, active)
+        pairs = sizes @ (sizes - 1)
+        if self.working == "independence" or not pairs:
+            return self.tau**2
+        centre = self.tau if self.centred else 0.0
+        signs = (negative - centre) * active
+        totals = np.bincount(self.clusters.codes, signs)
+        return float(centre**2 + (totals @ totals - signs @ signs) / pairs)
 
-        return centre - reach(-1.0), centre + reach(1.0), statistic
+    def paper_variance(self, z: Floats, delta: float) -> Floats:
+        """n·V_n of (2.9), for covariates `z` (constraints, rows) that are 0 on the inactive rows."""
+        tau = self.tau
+        correlation = self.clusters.admissible((delta - tau**2) / (tau - tau**2))
+        totals = self.clusters.totals(z)
+        return tau * (1 - tau) * ((1 - correlation) * z @ z.T + correlation * totals @ totals.T)
+
+    @cached_property
+    def _residuals(self) -> Floats:
+        return self.data.y - self.beta @ self.data.rows.xt
+
+    @cached_property
+    def _negative(self) -> Floats:
+        fit = _signs_of(self._residuals, self.active, self.tolerance)
+        return self.paper_signs(fit, self.data.rows.xt * self.active)
+
+
+class Hypothesis:
+    """Constraints Lθ = null on the whitened coefficients, with the design split once into the paper's Z and X."""
+
+    def __init__(self, test: RankScore, constraints: Floats) -> None:
+        count = len(constraints)
+        basis, triangle = np.linalg.qr(constraints.T, mode="complete")
+        self.test = test
+        self._triangle = triangle[:count].T  # takes the coefficients of Z to Lθ
+        self._guess = test.beta @ basis[:, count:]
+        self._zt = basis[:, :count].T @ test.data.rows.xt
+        self._xt = basis[:, count:].T @ test.data.rows.xt
+        self._rows = make_rows(self._xt) if len(self._xt) else None
+
+    def statistic(self, null: float) -> float:
+        """For a single constraint."""
+        return self._statistic(self._fit(np.array([null])))
+
+    def score(self, null: Floats) -> Score:
+        fit = self._fit(null)
+        negative = self.test.paper_signs(fit, self._xt * fit.active)
+        return Score(self._statistic(fit), self.test.paper_delta(fit.active, negative))
+
+    def _statistic(self, fit: Signs) -> float:
+        z = self._zt * fit.active
+        xt = self._xt * fit.active
+        if self.test.working == "unstructured":
+            return self._cluster_statistic(fit, z, xt)
+        return self._paper_statistic(fit, z, xt)
+
+    def _fit(self, null: Floats) -> Signs:
+        """(2.6) with the tested terms as an offset."""
+        _, y, lower, upper = self.test.data
+        fitted = np.linalg.solve(self._triangle, null) @ self._zt
+        if self._rows is not None:
+            shifted = powell.LimitedData(self._rows, y - fitted, lower - fitted, upper - fitted)
+            alpha, _ = powell.minimise(shifted, np.ones(len(y)), self.test.tau, self._guess)
+            fitted = fitted + alpha @ self._xt
+        tolerance = self.test.tolerance + _ROUNDING * np.abs(fitted).max()
+        active = (fitted > lower + tolerance) & (fitted < upper - tolerance)
+        return _signs_of(y - fitted, active, tolerance)
+
+    def _paper_statistic(self, fit: Signs, z: Floats, xt: Floats) -> float:
+        """T_n of (2.10)."""
+        negative = self.test.paper_signs(fit, xt)
+        if len(xt):
+            z = z - np.linalg.lstsq(xt @ xt.T, xt @ z.T, rcond=_ROUNDING)[0].T @ xt
+        variance = self.test.paper_variance(z, self.test.paper_delta(fit.active, negative))
+        if np.linalg.eigvalsh(variance)[0] < _ROUNDING * len(fit.active):
+            return np.nan
+        total = z @ (self.test.tau - negative)  # (2.8)
+        return float(total @ np.linalg.solve(variance, total))
+
+    def _cluster_statistic(self, fit: Signs, z: Floats, xt: Floats) -> float:
+        tau = self.test.tau
+        clusters = self.test.clusters
+        x = span(xt)
+        z = span(z - z @ x.T @ x)
+        if len(z) < len(self._zt):
+            return np.nan
+        signs = (tau - share_below(fit.below, fit.tied, x, tau)) * fit.active
+        correlation = cluster_score.sign_correlation(signs, fit.active, clusters)
+        return cluster_score.statistic(z, x, signs, clusters, tau=tau, correlation=correlation)
+
+
+class Profile:
+    """The test of one direction at every null value, made to rise on both sides of the estimate."""
+
+    def __init__(self, hypothesis: Hypothesis, direction: Floats) -> None:
+        test = hypothesis.test
+        self._centre = float(combine(test.beta, direction[None])[0])
+        size = float(np.abs(test.data.y).mean()) or 1.0
+        self._unit = test.rough_error(direction) or _PERFECT_FIT * size * float(np.linalg.norm(direction))
+        self._hypothesis = hypothesis
+        self._sides = {side: RisingStatistic(partial(self._raw, side)) for side in (-1, 1)}
+
+    def statistic(self, null: float) -> float:
+        side = 1 if null > self._centre else -1
+        return self._sides[side].at(self._distance(side, null))
+
+    def end(self, side: int, critical: float) -> float:
+        distance = self._sides[side].end(critical, null=self._distance(side, 0.0))
+        return self._value(side, distance)
+
+    def _raw(self, side: int, distance: float) -> float:
+        return self._hypothesis.statistic(self._value(side, distance))
+
+    def _value(self, side: int, distance: float) -> float:
+        return self._centre + side * distance * self._unit
+
+    def _distance(self, side: int, value: float) -> float:
+        return side * (value - self._centre) / self._unit
+
+
+def _signs_of(residuals: Floats, active: Flags, tolerance: float) -> Signs:
+    return Signs(
+        active=active,
+        below=active & (residuals < -tolerance),
+        tied=active & (np.abs(residuals) <= tolerance),
+    )

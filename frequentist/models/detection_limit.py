@@ -27,7 +27,7 @@ from frequentist.errors import DataError
 from frequentist.estimators import powell
 from frequentist.findings import Finding, give_warnings, list_taus
 from frequentist.inference.rank_intervals import RankIntervals, Tests, invert_tests, scaled_covariance
-from frequentist.inference.rank_score import Hypothesis, RankScore
+from frequentist.inference.rank_score import RankScore
 from frequentist.inference.resampling import Options
 from frequentist.inference.uncertainty import Spread, is_found
 from frequentist.models.base import Model
@@ -37,6 +37,11 @@ from frequentist.problem import Problem
 from frequentist.results.fit import Fit
 from frequentist.solver.starts import refit_quantile
 
+_ASSUMED = {
+    "unstructured": " for any correlation within subjects",
+    "exchangeable": " assuming exchangeable correlation",
+    "independence": " assuming independence",
+}
 _UNDEFINED_TEST = Finding(
     "remark", "A p-value is NaN where a coefficient of 0 would put the rows that bear on it beyond the limit."
 )
@@ -59,8 +64,8 @@ class DetectionLimitFit(Fit, stored_as="DetectionLimit fit"):
             null: One value for all of them, or one for each.
 
         Returns:
-            By tau: `statistic, df, p_value`, and `delta`, the estimated chance that two rows of a subject
-            both lie below the quantile (τ² if they are independent).
+            By tau: `statistic`, on the scale of χ² with `df` degrees of freedom; `p_value`; and `delta`, the
+            estimated chance that two rows of a subject both lie below the quantile (τ² if they are independent).
         """
         which = [term_index(term, self.terms) for term in ([terms] if isinstance(terms, str) else terms)]
         values = np.asarray(null, dtype=float)
@@ -70,14 +75,13 @@ class DetectionLimitFit(Fit, stored_as="DetectionLimit fit"):
             raise DataError(f"null must be one finite number, or {len(which)}: one for each term.")
         constraints = self.record.description.unwhiten[which]
         values = values + np.zeros(len(which))
-        scores = [
-            Hypothesis(test, constraints).score(values) if test else (np.nan, np.nan) for test in self._tests
-        ]
+        scores = [test.test(constraints, values) if test else (np.nan, np.nan) for test in self._tests]
         statistic, delta = np.transpose(scores)
         if np.any(void := self.record.identified & np.isnan(statistic)):
             message = (
                 f"The test is undefined at tau {list_taus(self.tau[void])}: under this null the fitted quantile "
-                "lies beyond the limit in all the rows that bear on it. Test a value nearer the estimate."
+                "lies beyond the limit in all the rows that bear on it, or they are of too few subjects for so "
+                "many terms. Test values nearer the estimates, or fewer terms."
             )
             give_warnings([Finding("not identified", message)])
         columns = {
@@ -130,7 +134,9 @@ class DetectionLimit(Model, stored_as="DetectionLimit"):
         upper: The upper limit, likewise.
     """
 
-    why_unidentified = "it lies beyond the limit in so many rows that the others do not determine every term"
+    why_unidentified = (
+        "it lies beyond the limit in so many rows that too few are left to determine every term"
+    )
 
     @suggest_keywords
     def __init__(
@@ -162,8 +168,8 @@ class DetectionLimit(Model, stored_as="DetectionLimit"):
         tau: Taus = 0.5,
         *,
         inference: str | None = "rank",
-        working: str = "exchangeable",
-        delta: str = "centred",
+        working: str | None = None,
+        delta: str | None = None,
         n_resamples: int = 500,
         level: float = 0.95,
         seed: int | None = None,
@@ -176,14 +182,16 @@ class DetectionLimit(Model, stored_as="DetectionLimit"):
         Args:
             inference: "rank" inverts the rank score test, and `std_error` is then the interval's width
                 over 2z; "bootstrap" is the blockwise convexified one; or `None`.
-            working: "independence" makes the rank test ignore the clusters. It is the paper's comparator,
-                there to show what that costs, and it is wrong for repeated measurements.
-            delta: "centred" estimates the rank test's δ from centred signs. "printed" is the paper's formula,
-                which has the same limit, but makes the test reject far too often when subjects are few.
+            working: What the rank test assumes of the correlation within subjects. "unstructured", the
+                default, assumes nothing. "exchangeable" is the paper's test, with one δ for all pairs of rows,
+                which rejects too often under random slopes or serial correlation. "independence" ignores the
+                clusters: it is the paper's comparator, and is wrong for repeated measurements.
+            delta: How the exchangeable test estimates δ; giving it chooses that test. "centred", its default,
+                uses centred signs. "printed" is the paper's formula, which has the same limit, but makes the
+                test reject far too often when subjects are few.
         """
         check_choice(inference, "inference", ("rank", "bootstrap", None))
-        check_choice(working, "working", ("exchangeable", "independence"))
-        check_choice(delta, "delta", ("centred", "printed"))
+        working, delta = _choose_test(working, delta)
         if inference == "bootstrap" and working == "independence":
             raise DataError(
                 'working="independence" is for the rank test. To bootstrap rows, leave out `cluster`.'
@@ -194,7 +202,7 @@ class DetectionLimit(Model, stored_as="DetectionLimit"):
         return fit_model(self, check_taus(tau), options, working=working, delta=delta)
 
     def make_estimate(
-        self, taus: Floats, options: Options, working: str = "exchangeable", delta: str = "centred"
+        self, taus: Floats, options: Options, working: str = "unstructured", delta: str = "centred"
     ) -> Estimate:
         found = [powell.estimate(self._data, case_weights(self.design), tau) for tau in taus]
         theta = np.array([beta for beta, _ in found])
@@ -208,7 +216,7 @@ class DetectionLimit(Model, stored_as="DetectionLimit"):
             diagnostics={
                 "objective": [objective for _, objective in found],
                 "share_within_limits": np.where(is_found(theta), active.mean(axis=1), np.nan),
-                "delta": [test.shape()[1] if test else np.nan for test in tests],
+                "delta": [test.delta if test else np.nan for test in tests],
             },
             fit_class=DetectionLimitFit,
             details={"working": working, "delta": delta},
@@ -219,8 +227,7 @@ class DetectionLimit(Model, stored_as="DetectionLimit"):
         p_values = Spread(*intervals.spreads[is_found(theta)].T).evidence
         return replace(
             estimate,
-            method="Powell, rank score test"
-            + (" assuming independence" if working == "independence" else ""),
+            method="Powell, rank score test" + ("" if self.design.clusters.singletons else _ASSUMED[working]),
             refit=None,
             uncertainty=intervals,
             findings=[_UNDEFINED_TEST] if np.isnan(p_values).any() else [],
@@ -246,13 +253,8 @@ class DetectionLimit(Model, stored_as="DetectionLimit"):
         )
 
     def _rank_tests(self, taus: Floats, theta: Floats, working: str, delta: str) -> Tests:
-        test_at = partial(
-            RankScore,
-            self._data,
-            self.design.clusters,
-            dependent=working == "exchangeable",
-            centred=delta == "centred",
-        )
+        centred = delta == "centred"
+        test_at = partial(RankScore, self._data, self.design.clusters, working=working, centred=centred)
         return [
             test_at(float(tau), beta) if is_found(beta) else None
             for tau, beta in zip(taus, theta, strict=True)
@@ -268,3 +270,18 @@ class DetectionLimit(Model, stored_as="DetectionLimit"):
         for t in np.flatnonzero(is_found(theta)):
             out[:, t] = refit_quantile(self._data.rows, self._data.y, taus[t], theta[t], weights * active[t])
         return out
+
+
+def _choose_test(working: str | None, delta: str | None) -> tuple[str, str]:
+    """The working correlation and the estimate of δ, with their defaults filled in."""
+    if working is None:
+        working = "unstructured" if delta is None else "exchangeable"
+    check_choice(working, "working", _ASSUMED)
+    if delta is None:
+        return working, "centred"
+    check_choice(delta, "delta", ("centred", "printed"))
+    if working == "unstructured":
+        raise DataError(
+            'working="unstructured" uses no δ. Leave out `delta`, or give working="exchangeable".'
+        )
+    return working, delta

@@ -75,6 +75,31 @@ def test_a_group_whose_quantile_lies_beyond_the_limit_is_not_identified():
     np.testing.assert_allclose(coef, [[np.nan, np.nan], [6, 31]])
 
 
+@pytest.mark.parametrize(("above", "identified"), [(2, False), (4, False), (5, True), (9, True)])
+def test_a_plane_through_a_handful_of_rows_is_not_identified(above, identified):
+    x = np.arange(60.0)
+    y = np.where(
+        x >= 59 - above, 3 * (x - 58 + above) + np.cos(x), 0
+    )  # `above` + 1 measured rows, on a steep line
+    data = powell.LimitedData(DetectionLimit("y ~ x", {"x": x, "y": y}).design.rows, y, 0 * y, 0 * y + np.inf)
+    assert powell.active_rows(data, powell.minimise(data, np.ones(60), 0.5)[0]).sum() == above + 1
+    assert (
+        np.isfinite(DetectionLimit("y ~ x", {"x": x, "y": y}, lower=0).problem(0.5).solve()).all()
+        == identified
+    )
+
+
+def test_a_handful_is_judged_term_by_term_and_only_where_the_limit_is_the_cause():
+    rng = np.random.default_rng(0)
+    arm, x = np.repeat([0.0, 1.0], 50), rng.normal(size=100)
+    xt = np.linalg.qr(np.c_[np.ones(100), x, arm])[0].T * 10
+    assert powell.rests_on_a_handful(xt, np.arange(100) < 54)  # four of the second arm's fifty
+    assert not powell.rests_on_a_handful(xt, np.arange(100) < 55)
+    rare = np.linalg.qr(np.c_[np.ones(100), x, np.arange(100) < 3])[0].T * 10
+    assert not powell.rests_on_a_handful(rare, np.arange(100) < 60)  # a level of three, all of them active
+    assert not powell.rests_on_a_handful(xt[:2, :3], np.ones(3, bool))
+
+
 def test_table_4(external):
     data = external("actg398")
     data = data.assign(early=np.minimum(data["calwk"], 2), late=np.maximum(data["calwk"] - 2, 0))
@@ -83,7 +108,7 @@ def test_table_4(external):
         ["early:double_pi", "late:double_pi"],
     )
     model = DetectionLimit(formula, data, cluster="patid", lower=np.log10(200))
-    fit = model.fit([0.25, 0.4, 0.5, 0.6, 0.7], inference=None)
+    fit = model.fit([0.25, 0.4, 0.5, 0.6, 0.7], inference=None, working="exchangeable")
     expected = [[0.031, -0.042], [0.067, -0.118], [-0.009, -0.035], [-0.058, -0.016], [-0.051, -0.009]]
     np.testing.assert_allclose(fit.coef[terms], expected, atol=0.0005)
     assert (fit.diagnostics["objective"] < [760.073, 1098.688, 1233.823, 1245.005, 1143.515]).all()

@@ -95,7 +95,7 @@ def rejects(data, tau, **options):
 def test_the_size_is_right_where_assuming_independence_is_not():
     design, rng = WangFygenson(case=2), np.random.default_rng(0)
     sets = [design(rng) for _ in range(200)]
-    assert 0.015 <= np.mean([rejects(data, 0.5) for data in sets]) <= 0.095
+    assert 0.015 <= np.mean([rejects(data, 0.5, working="exchangeable") for data in sets]) <= 0.095
     assert 0.2 <= np.mean([rejects(data, 0.5, working="independence") for data in sets]) <= 0.42
 
 
@@ -137,5 +137,7 @@ def test_the_bootstrap_is_the_convexified_one_with_percentile_intervals():
 def test_the_size_holds_with_ten_subjects():
     design, rng = WangFygenson(case=1, n=10, tau=0.75), np.random.default_rng(0)
     models = [DetectionLimit("latent ~ x + z", design(rng), cluster="subject") for _ in range(200)]
-    tests = [each.fit(0.75, inference=None).rank_test("z")["p_value"].iloc[0] for each in models]
+    tests = [
+        each.fit(0.75, inference=None, delta="centred").rank_test("z")["p_value"].iloc[0] for each in models
+    ]
     assert 0.01 < np.mean(np.array(tests) < 0.05) < 0.1

@@ -81,12 +81,13 @@ class WangFygenson:
     ) -> dict[str, Estimator]:
         """`DetectionLimit` with "rank" score or "bootstrap" inference, and the paper's comparators.
 
+        The rank test is the paper's, with `working="exchangeable"`.
         "independence" ignores the correlation within subjects, "omniscient" sees the latent response,
         "naive1" takes censored values as exact, and "naive2" drops them. `report` is "intervals", or one of
         two quicker parts: "estimates", or "tests" of β = 0.
         """
         check_choice(report, "report", ("intervals", "tests", "estimates"))
-        fit = partial(_fit, tau=self.tau if tau is None else tau, report=report)
+        fit = partial(_fit, tau=self.tau if tau is None else tau, report=report, working="exchangeable")
         return {
             "rank": partial(fit, view="censored"),
             "bootstrap": partial(_bootstrap, tau=fit.keywords["tau"], **resampling(n_resamples)),
