@@ -16,6 +16,7 @@ from frequentist.inference.resampling import Draw, Options, Refit
 from frequentist.inference.support import Supports, measure_support
 from frequentist.inference.uncertainty import Uncertainty, is_found
 from frequentist.models.checks import cluster_checks, tie_checks
+from frequentist.models.lack_of_fit import linearity_checks
 from frequentist.problem import Problem
 from frequentist.results.assumptions import Check
 from frequentist.results.fit import Fit
@@ -122,7 +123,10 @@ class Contract:
 
     def slow_checks(self, taus: Floats) -> list[Check]:
         """The checks that run only when `assumptions()` asks for them."""
-        return []
+        _, censored = self.recorded_response()
+        return linearity_checks(
+            self.problems(taus), taus, exact=censored == 0, resampled=self.resampled_problems
+        )
 
     def heading_facts(self) -> list[str]:
         """What the heading of a result says about the data, such as "52 events"."""

@@ -1,0 +1,113 @@
+"""The same rows under a larger formula, to offer when the quantile is not linear in the present terms."""
+
+import builtins
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import accumulate, combinations
+
+from formulaic.transforms import TRANSFORMS
+
+from frequentist.design.design import Design
+from frequentist.design.expressions import quoted, variables
+from frequentist.design.formula import Formula
+from frequentist.design.parsing import parse
+from frequentist.design.table import Table
+from frequentist.design.trust import refuse_unknown_code
+from frequentist.design.whitening import whiten
+from frequentist.errors import DataError
+from frequentist.solver.screening import make_rows
+
+_SPLINE_DF = 5  # a cubic with two knots; a covariate with no more values than it can fit becomes a factor
+_FUNCTIONS = {*TRANSFORMS, *dir(builtins)}
+_SPLINES = ("bs(", "cr(")
+
+Term = tuple[str, ...]  # its factors, as a formula spells them
+
+
+def joined_pairs(formula: Formula) -> set[frozenset[str]]:
+    """The pairs of columns that share a term."""
+    terms, reads = _terms(formula)
+    columns = ({name for factor in term for name in reads[factor]} for term in terms)
+    return {frozenset(pair) for names in columns for pair in combinations(names, 2)}
+
+
+def with_interaction(design: Design, names: Sequence[str]) -> Design | None:
+    """With every product of these columns, each as the formula first has it; `None` as in `_redesign`."""
+    terms, reads = _terms(design.formula)
+    factors = [next((each for each in reads if reads[each] == [name]), quoted(name)) for name in names]
+    for size in range(1, len(names) + 1):
+        terms += combinations(factors, size)
+    return _redesign(design, terms)
+
+
+def with_curve(design: Design, name: str) -> Design | None:
+    """With a curve in place of every factor that reads this column alone; `None` as in `_redesign`."""
+    terms, reads = _terms(design.formula)
+    own = [factor for factor in reads if reads[factor] == [name]]
+
+    def curved(term: Term, curve: str) -> Term:
+        if any(factor.startswith(_SPLINES) and factor not in own for factor in term):
+            return term  # the product of two splines has too many terms
+        return tuple(dict.fromkeys(curve if factor in own else factor for factor in term))
+
+    for curve in _curves(design, name, own):
+        if larger := _redesign(design, [*(curved(term, curve) for term in terms), (curve,)]):
+            return larger
+    return None
+
+
+def _curves(design: Design, name: str, own: Sequence[str]) -> list[str]:
+    """Factors that free the quantile along this column, with twice the terms of its `own` if those are many."""
+    column = quoted(name)
+    present = sum(term == factor or term.startswith(f"{factor}[") for term in design.terms for factor in own)
+    df = 2 * present if present >= _SPLINE_DF else _SPLINE_DF
+    if design.formula.is_factor(name, design.data) or design.data[name].nunique() <= df + 1:
+        return [f"C({column})"]
+    # Ties can make the first spline's knots coincide. The second has them at distinct values.
+    return [f"bs({column}, df={df})", f"cr({column}, df={df}, constraints='center')"]
+
+
+def _redesign(design: Design, terms: Sequence[Term]) -> Design | None:
+    """The design with an intercept and these terms; `None` if they add nothing, or would be refused."""
+    distinct: dict[frozenset[str], str] = {}
+    for term in terms:
+        distinct.setdefault(frozenset(term), ":".join(term))
+    text = f"{design.formula.text.partition('~')[0].strip()} ~ {' + '.join(distinct.values())}"
+    try:
+        refuse_unknown_code(text, design.data.columns)  # the model may have come from a file
+        formula = Formula(text, Table(design.data))
+        data = design.data.copy()
+        formula.tidy_factors(data)
+        encoder, xt = formula.encode(data)
+        factor = whiten(xt, encoder.terms)
+    except DataError:
+        return None
+    if len(xt) <= len(design.terms):
+        return None
+    return replace(design, formula=formula, data=data, encoder=encoder, rows=make_rows(xt), factor=factor)
+
+
+def _terms(formula: Formula) -> tuple[list[Term], dict[str, list[str]]]:
+    """The terms but the intercept, and the columns that each factor reads."""
+    terms = []
+    reads = {}
+    for term in parse(formula.text).rhs:
+        spelt = []
+        for factor in term.factors:
+            if factor.eval_method.value == "lookup":
+                spelt.append(quoted(factor.expr))
+                reads[spelt[-1]] = [factor.expr]
+            elif factor.eval_method.value == "python":
+                spelt.append(_as_call(factor.expr))
+                reads[spelt[-1]] = variables(factor.expr, formula.covariates, _FUNCTIONS)
+        if spelt:
+            terms.append(tuple(spelt))
+    return terms, reads
+
+
+def _as_call(code: str) -> str:
+    """f(a + b) as it is; a + b or f(a) + g(b), which a formula has between braces, inside I()."""
+    function, _, rest = code.partition("(")
+    depths = accumulate(((each == "(") - (each == ")") for each in rest[:-1]), initial=1)
+    is_call = function.replace(".", "_").isidentifier() and rest.endswith(")") and all(depths)
+    return code if is_call else f"I({code})"
