@@ -23,6 +23,7 @@ class RankIntervals(Uncertainty, stored_as="rank intervals"):
     directions: Floats
     spreads: Floats  # (taus, directions, the four fields of a `Spread`)
     covariance: Floats  # (taus, terms, terms)
+    others: str = "normal"  # or "t": the intervals of predictions, which that covariance gives
 
     def spread(self, t: int, theta: Floats, directions: Floats, level: float) -> Spread:
         if np.array_equal(directions, self.directions):
@@ -30,7 +31,7 @@ class RankIntervals(Uncertainty, stored_as="rank intervals"):
         return self.for_prediction().spread(t, theta, directions, level)
 
     def for_prediction(self) -> Uncertainty:
-        return Normal(self.covariance)
+        return Normal(self.covariance, self.others)
 
 
 def _invert(level: float, task: tuple[RankScore, Floats]) -> tuple[float, float, float, float]:
@@ -62,4 +63,6 @@ def invert_tests(tests: Tests, directions: Floats, options: Options) -> RankInte
         for position, answer in run_tasks(work, tasks, n_jobs=options.n_jobs, client=options.client):
             spreads[places[position]] = answer
             bar.update()
-    return RankIntervals(directions, spreads, scaled_covariance(tests, directions, spreads))
+    is_papers = any(test.working != "unstructured" for test in tests if test)
+    covariance = scaled_covariance(tests, directions, spreads)
+    return RankIntervals(directions, spreads, covariance, others="normal" if is_papers else "t")

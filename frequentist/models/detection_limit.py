@@ -77,13 +77,21 @@ class DetectionLimitFit(Fit, stored_as="DetectionLimit fit"):
         values = values + np.zeros(len(which))
         scores = [test.test(constraints, values) if test else (np.nan, np.nan) for test in self._tests]
         statistic, delta = np.transpose(scores)
-        if np.any(void := self.record.identified & np.isnan(statistic)):
+        alone = self.record.identified & np.isnan(self.record.degrees_of_freedom(constraints)).any(axis=1)
+        if np.any(void := self.record.identified & ~alone & np.isnan(statistic)):
             message = (
                 f"The test is undefined at tau {list_taus(self.tau[void])}: under this null the fitted quantile "
                 "lies beyond the limit in all the rows that bear on it, or they are of too few subjects for so "
                 "many terms. Test values nearer the estimates, or fewer terms."
             )
             give_warnings([Finding("not identified", message)])
+        if alone.any():
+            statistic[alone] = np.nan
+            message = (
+                f"There is no test at tau {list_taus(self.tau[alone])}: a single subject determines a term that "
+                "is tested. Leave that term out of the test, or merge its level with another."
+            )
+            give_warnings([Finding("in doubt", message)])
         columns = {
             "statistic": statistic,
             "df": len(which),

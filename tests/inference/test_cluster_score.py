@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from frequentist import DataError, DetectionLimit
+from frequentist import DataError, DataWarning, DetectionLimit
 from frequentist.groups import Groups
 from frequentist.inference import cluster_score
 from frequentist.inference.rank_search import RisingStatistic
@@ -91,6 +91,7 @@ def test_a_sample_with_no_row_in_the_tail_is_no_evidence_by_itself():
     assert stats.chi2.sf(found, 1) > 0.2
 
 
+@pytest.mark.filterwarnings("ignore::frequentist.DataWarning")
 def test_three_rows_on_one_side_are_no_evidence():
     y = np.r_[np.arange(60.0), 100, 101, 102]
     row = DetectionLimit("y ~ level", {"y": y, "level": np.arange(63) >= 60}).fit().summary().iloc[1]
@@ -160,3 +161,14 @@ def test_the_choice_of_test_is_in_the_heading_and_delta_chooses_the_papers():
         pd.testing.assert_frame_equal(implied.summary(), explicit.summary())
     with pytest.raises(DataError, match="uses no δ"):
         limited.fit(working="unstructured", delta="printed")
+
+
+def test_a_term_that_one_subject_determines_has_no_interval_and_no_test():
+    data = trial(np.random.default_rng(0), 40)
+    data = data.assign(site=data["id"] == data.groupby("id")["y"].min().idxmax())
+    with pytest.warns(DataWarning, match="site"):
+        fit = model(data, "y ~ t + site").fit()
+    table = fit.summary().set_index("term")[["lower", "upper", "p_value"]]
+    assert not np.isfinite(table.iloc[2, :2]).any() and np.isfinite(table.iloc[:2]).all(axis=None)
+    with pytest.warns(DataWarning, match="a single subject"):
+        assert fit.rank_test(fit.terms[1:])["p_value"].isna().all()
