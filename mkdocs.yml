@@ -53,6 +53,7 @@ nav:
       - quantreg.md
   - Evidence:
       - validation.md
+      - field-trial.md
       - replication/index.md
       - speed.md
   - Reference:
