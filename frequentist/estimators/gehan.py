@@ -10,7 +10,7 @@ from frequentist.compiled import Flags, Floats
 
 
 def gehan_slopes(xt: Floats, y: Floats, event: Flags) -> Floats:
-    """The slopes for whitened covariates `xt` (terms, rows), which hold no intercept."""
+    """The slopes for whitened covariates `xt` (terms, rows). They have no part along a constant."""
     from scipy.optimize import minimize
 
     n, scale = len(y), y.std()

@@ -15,6 +15,7 @@ Departures from the printed text, beside those of `ji_path`:
   an estimate still counts as converged if it stayed within 1% over the cycle or the last six rounds.
 - Step B2(d) is a scalar equation, and the indicator under its integral is taken at α⁽⁰⁾(u).
 - If the censoring time's path ends before τ_b, the range [τ_a, τ_b] of step B2(b) shrinks in proportion.
+- Steps B2(a) and (b) can give way to the equation of `ji_rank`.
 """
 
 from typing import NamedTuple
@@ -22,16 +23,33 @@ from typing import NamedTuple
 import numpy as np
 
 from frequentist.compiled import NO, Flags, Floats, kernel
-from frequentist.estimators.ji_grid import Grid, fitted_quantiles, path_change
+from frequentist.estimators.ji_aft import average_slopes, intercept_path, on_residuals, with_slopes
+from frequentist.estimators.ji_grid import Grid, fitted_quantiles, path_change, points_up_to
 from frequentist.estimators.ji_path import Margin, Memo, Path, drawn_rows, new_memo, trace
-from frequentist.solver.linear import add_scaled, assign, distance, multiply
-from frequentist.solver.screening import Rows
+from frequentist.estimators.ji_rank import RankEquation, rank_slopes
+from frequentist.solver.linear import assign, distance
+
+# How the censoring time's slopes are found.
+FREE = 0  # Algorithm A: at each tau
+AVERAGED = 1  # Algorithm B as printed
+RANKED = 2  # Algorithm B with the rank equation
 
 _MOST_ROUNDS = 30
+_LAST_ROUNDS = 6
+# In standard deviations of y; see the convergence rule above.
 _TOLERANCE = 0.005
 _WIDEST_CYCLE = 0.05
 _STEADY = 0.01
-_LAST_ROUNDS = 6
+
+
+class CensoringModel(NamedTuple):
+    """What is assumed of the censoring time. Algorithm A uses `slopes` alone."""
+
+    slopes: int  # FREE, AVERAGED or RANKED
+    constant: Floats  # the coefficients that fit 1 in every row
+    start: Floats  # the Gehan slopes under AVERAGED; RANKED finds its own from here
+    low: float  # τ_a
+    high: float  # τ_b
 
 
 class TwoMargins(NamedTuple):
@@ -40,11 +58,8 @@ class TwoMargins(NamedTuple):
     grid: Grid
     coupled: bool  # False when the margins do not depend on each other
     truncate: bool
-    aft: bool
-    slopes: Floats  # Algorithm B's start, with 0 in the intercept's place
-    aft_low: float
-    aft_high: float
-    scale: float
+    model: CensoringModel
+    scale: float  # the standard deviation of y
 
 
 class Solution(NamedTuple):
@@ -52,110 +67,147 @@ class Solution(NamedTuple):
     censoring: Path
     rounds: int
     converged: Flags  # (2, taus): for the event time and the censoring time
+    from_start: bool  # whether the censoring time's slopes are still Gehan's, as its free path is empty
 
 
 @kernel
-def _with_slopes(data: TwoMargins, u: Floats, slopes: Floats, beta: Floats, capped: bool) -> Path:
-    """Steps B2(c) and (d): the path of the censoring time's intercept, given its slopes and the event's path."""
-    xt, y, events, event_rows, _, first, jump = data.censoring
-    p, n = xt.shape
-    offset, residual, observed = np.empty(n), np.empty(n), np.empty(events.size)
-    multiply(xt, slopes, offset)
-    for i in range(n):
-        residual[i] = y[i] - offset[i]
-    for s in range(events.size):
-        observed[s] = residual[events[s]]
-    rows = Rows(event_rows.xt[:1], np.ones(events.size), np.ones(1))
-    scalar = Margin(xt[:1], residual, events, rows, observed, first, jump)
-    memo = new_memo(data.grid.output.size, rows.tilt.size, events.size)
-    found = trace(
-        scalar,
-        u,
-        fitted_quantiles(xt, beta, offset, data.grid),
-        data.grid,
-        capped,
-        data.grid.output.size,
-        memo,
-        NO,
-    )
-    path, at_taus = np.empty((found.beta.shape[0], p)), np.empty((found.at_taus.shape[0], p))
-    for full, intercepts in ((path, found.beta), (at_taus, found.at_taus)):
-        for j in range(full.shape[0]):
-            for k in range(p):
-                full[j, k] = intercepts[j, 0] * (k == 0) + slopes[k]
-    return Path(path, at_taus, found.held, found.w, found.exposure)
+def _quantiles(data: TwoMargins, path: Floats) -> Floats:
+    return fitted_quantiles(data.event.xt, path, np.zeros(data.event.y.size), data.grid)
 
 
 @kernel
-def _censoring_step(data: TwoMargins, u: Floats, beta: Floats, capped: bool, memo: Memo) -> Path:
-    """Step A2 or B2."""
-    grid, xt = data.grid, data.event.xt
-    most = max(1, int(data.aft_high / grid.step + 1e-9)) if data.aft else grid.output.size
-    free = trace(
-        data.censoring, u, fitted_quantiles(xt, beta, np.zeros(u.size), grid), grid, capped, most, memo, NO
-    )
-    if not data.aft:
-        return free
-    last = free.beta.shape[0]
-    slopes = data.slopes.copy()
-    if last > 0:
-        first = max(int(np.ceil(last * data.aft_low / data.aft_high - 1e-9)) - 1, 0)
-        slopes = np.zeros(slopes.size)
-        for j in range(first, last):
-            add_scaled(slopes[1:], 1 / (last - first), free.beta[j, 1:])
-    return _with_slopes(data, u, slopes, beta, capped)
+def _no_quantiles(data: TwoMargins) -> Floats:
+    return _quantiles(data, np.empty((0, data.event.xt.shape[0])))
+
+
+@kernel
+def _given_slopes(data: TwoMargins, u: Floats, other: Floats, capped: bool, slopes: Floats) -> Path:
+    """Steps B2(c) and (d)."""
+    residuals, shifted = on_residuals(data.censoring, other, slopes)
+    intercepts = intercept_path(residuals, u, shifted, data.grid, capped)
+    return with_slopes(intercepts, slopes, data.model.constant)
+
+
+@kernel
+def _censoring_step(
+    data: TwoMargins, u: Floats, other: Floats, capped: bool, memo: Memo, slopes: Floats
+) -> tuple[Path, bool]:
+    """Step A2 or B2, and whether it fell back on Gehan's slopes. Algorithm B updates `slopes` in place."""
+    grid, model = data.grid, data.model
+    if model.slopes == FREE:
+        return trace(data.censoring, u, other, grid, capped, grid.output.size, memo, NO), False
+    from_start = False
+    if model.slopes == RANKED:
+        assign(slopes, rank_slopes(RankEquation(data.censoring, u, other, grid, capped), slopes, data.scale))
+    else:
+        most = max(1, points_up_to(grid, model.high))
+        free = trace(data.censoring, u, other, grid, capped, most, memo, NO).beta
+        from_start = free.shape[0] == 0
+        if from_start:
+            assign(slopes, model.start)
+        else:
+            assign(slopes, average_slopes(free, grid.points, model.low / model.high, model.constant))
+    return _given_slopes(data, u, other, capped, slopes), from_start
+
+
+@kernel
+def _last_return(history: list[tuple[Path, Path]], grid: Grid, scale: float) -> int:
+    """The latest earlier round to which the newest has come back, or -1."""
+    beta, alpha = history[-1]
+    for earlier in range(len(history) - 2, -1, -1):
+        old_beta, old_alpha = history[earlier]
+        change = max(
+            path_change(beta.beta, old_beta.beta, grid), path_change(alpha.beta, old_alpha.beta, grid)
+        )
+        if change <= _TOLERANCE * scale:
+            return earlier
+    return -1
+
+
+@kernel
+def _judge(history: list[tuple[Path, Path]], returned_to: int, grid: Grid, scale: float) -> Flags:
+    """Which estimates have converged: all, after a narrow cycle; otherwise those that stayed steady."""
+    beta, alpha = history[-1]
+    cycled = returned_to >= 0
+    steady = np.ones((2, grid.outputs), np.bool_)
+    width = 0.0
+    for earlier in range(returned_to + 1 if cycled else len(history) - _LAST_ROUNDS, len(history)):
+        old_beta, old_alpha = history[earlier]
+        common = min(beta.beta.shape[0], old_beta.beta.shape[0])
+        width = max(width, path_change(beta.beta[:common], old_beta.beta[:common], grid))
+        for t in range(grid.outputs):
+            steady[0, t] &= distance(beta.at_taus[t], old_beta.at_taus[t]) <= _STEADY * scale
+            steady[1, t] &= distance(alpha.at_taus[t], old_alpha.at_taus[t]) <= _STEADY * scale
+    if cycled and width <= _WIDEST_CYCLE * scale:
+        return np.ones((2, grid.outputs), np.bool_)
+    return steady
 
 
 @kernel
 def estimate(data: TwoMargins, u: Floats, keep_exposure: bool) -> Solution:
     """Algorithm A or B with case weights `u`."""
-    xt, grid = data.event.xt, data.grid
-    nothing, zeros = np.empty((0, xt.shape[0])), np.zeros(u.size)
-    own = new_memo(grid.output.size, xt.shape[0], data.event.events.size)
-    others = new_memo(grid.output.size, xt.shape[0], data.censoring.events.size)
-    if data.aft and data.coupled:
-        alpha = _with_slopes(data, u, data.slopes, nothing, NO)
+    grid, model = data.grid, data.model
+    stops, terms = grid.output.size, data.event.xt.shape[0]
+    event_memo = new_memo(stops, terms, data.event.events.size)
+    censoring_memo = new_memo(stops, terms, data.censoring.events.size)
+    nothing = _no_quantiles(data)
+
+    # Step 0: the censoring time as if it were independent.
+    slopes = model.start.copy()
+    if model.slopes == AVERAGED and data.coupled:
+        alpha, from_start = _given_slopes(data, u, nothing, NO, slopes), True
     else:
-        alpha = _censoring_step(data, u, nothing, NO, others)
-    other = fitted_quantiles(xt, alpha.beta if data.coupled else nothing, zeros, grid)
-    beta = trace(data.event, u, other, grid, data.truncate, grid.output.size, own, keep_exposure)
-    converged = np.ones((2, grid.outputs), np.bool_)
+        alpha, from_start = _censoring_step(data, u, nothing, NO, censoring_memo, slopes)
+    other = _quantiles(data, alpha.beta) if data.coupled else nothing
+    beta = trace(data.event, u, other, grid, data.truncate, stops, event_memo, keep_exposure)
     if not data.coupled:
-        return Solution(beta, alpha, 1, converged)
-    history, since = [(beta, alpha)], -1
-    while since < 0 and len(history) < _MOST_ROUNDS:
-        alpha = _censoring_step(data, u, beta.beta, data.truncate, others)
-        other = fitted_quantiles(xt, alpha.beta, zeros, grid)
-        beta = trace(data.event, u, other, grid, data.truncate, grid.output.size, own, keep_exposure)
-        for earlier, (old_beta, old_alpha) in enumerate(history):
-            change = max(
-                path_change(beta.beta, old_beta.beta, grid), path_change(alpha.beta, old_alpha.beta, grid)
-            )
-            if change <= _TOLERANCE * data.scale:
-                since = earlier
+        return Solution(beta, alpha, 1, np.ones((2, grid.outputs), np.bool_), from_start)
+
+    # Steps 2 and 1 in turn.
+    history = [(beta, alpha)]
+    returned_to = -1
+    while returned_to < 0 and len(history) < _MOST_ROUNDS:
+        other = _quantiles(data, beta.beta)
+        alpha, from_start = _censoring_step(data, u, other, data.truncate, censoring_memo, slopes)
+        other = _quantiles(data, alpha.beta)
+        beta = trace(data.event, u, other, grid, data.truncate, stops, event_memo, keep_exposure)
         history.append((beta, alpha))
-    width = 0.0 if since >= 0 else np.inf
-    for earlier in range(since + 1 if since >= 0 else len(history) - _LAST_ROUNDS, len(history)):
-        old_beta, old_alpha = history[earlier]
-        common = min(beta.beta.shape[0], old_beta.beta.shape[0])
-        width = max(width, path_change(beta.beta[:common], old_beta.beta[:common], grid))
-        for t in range(grid.outputs):
-            converged[0, t] &= distance(beta.at_taus[t], old_beta.at_taus[t]) <= _STEADY * data.scale
-            converged[1, t] &= distance(alpha.at_taus[t], old_alpha.at_taus[t]) <= _STEADY * data.scale
-    for t in range(grid.outputs if width <= _WIDEST_CYCLE * data.scale else 0):
-        converged[0, t] = converged[1, t] = True
-    return Solution(beta, alpha, len(history), converged)
+        returned_to = _last_return(history, grid, data.scale)
+    return Solution(beta, alpha, len(history), _judge(history, returned_to, grid, data.scale), from_start)
 
 
 @kernel
-def refit(data: TwoMargins, weights: Floats) -> Floats:
-    """Both margins' estimates, (resamples, 2, taus, terms); NaN for a resample that does not converge."""
-    out = np.full((weights.shape[0], 2, data.grid.outputs, data.slopes.size), np.nan)
+def _with_own_start(data: TwoMargins, u: Floats) -> TwoMargins:
+    """Step B0 under these weights."""
+    model = data.model
+    equation = RankEquation(data.censoring, u, _no_quantiles(data), data.grid, NO)
+    start = rank_slopes(equation, np.zeros(model.start.size), data.scale)
+    restarted = CensoringModel(model.slopes, model.constant, start, model.low, model.high)
+    return TwoMargins(*data[:5], restarted, data.scale)
+
+
+@kernel
+def _refit(data: TwoMargins, weights: Floats, restart: bool) -> Floats:
+    out = np.full((weights.shape[0], 2, data.grid.outputs, data.event.xt.shape[0]), np.nan)
     for b in range(weights.shape[0]):
         event, u = drawn_rows(data.event, weights[b])
-        found = estimate(TwoMargins(event, drawn_rows(data.censoring, weights[b])[0], *data[2:]), u, NO)
+        censoring, _ = drawn_rows(data.censoring, weights[b])
+        drawn = TwoMargins(event, censoring, *data[2:])
+        if restart and data.model.slopes == AVERAGED:
+            drawn = _with_own_start(drawn, u)
+        found = estimate(drawn, u, NO)
         for margin, path in enumerate((found.event, found.censoring)):
             for t in range(data.grid.outputs):
                 if found.converged[margin, t]:
                     assign(out[b, margin, t], path.at_taus[t])
     return out
+
+
+def refit(data: TwoMargins, weights: Floats, restart: bool = True) -> Floats:
+    """Both margins' estimates, (resamples, 2, taus, terms); NaN for a resample that does not converge.
+
+    Each resample of Algorithm B starts from its own Gehan slopes. Without `restart`, those of AVERAGED start
+    from the whole sample's.
+    """
+    # A kernel that was itself sent to a Dask worker would be compiled there anew, not read from the cache.
+    return _refit(data, weights, restart)

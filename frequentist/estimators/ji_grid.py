@@ -88,6 +88,11 @@ def make_grid(copula: Copula, step: float, taus: tuple[float, ...], fine: bool =
     )
 
 
+def last_tau(grid: Grid, path: Floats) -> float:
+    """The tau at which a path of coefficients ends; 0 if it is empty."""
+    return float(grid.points[len(path)])
+
+
 @kernel
 def points_up_to(grid: Grid, tau: float) -> int:
     """How many grid points lie in (0, tau]."""

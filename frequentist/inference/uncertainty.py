@@ -14,6 +14,7 @@ from frequentist.compiled import Flags, Floats
 from frequentist.storage.state import Stored
 
 _MOST_CELLS = 2_000_000  # draws × directions held at once
+_NO_PART = 1e-7  # of a direction's length; computed eigenvectors are far more accurate
 _ROUNDING = 1e-14  # of a product of two vectors, relative to their lengths
 
 
@@ -29,6 +30,12 @@ class Spread(NamedTuple):
 def is_found(theta: Floats) -> Flags:
     """Which of the coefficient vectors along the last axis exist. One that does not is NaN throughout."""
     return np.isfinite(theta[..., 0])
+
+
+def is_determined(directions: Floats, undetermined: Floats) -> Flags:
+    """Which directions have no part along the orthonormal rows of `undetermined`."""
+    part = np.linalg.norm(directions @ undetermined.T, axis=1)
+    return part <= _NO_PART * np.linalg.norm(directions, axis=1)
 
 
 def combine(theta: Floats, directions: Floats) -> Floats:

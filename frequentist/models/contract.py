@@ -30,6 +30,8 @@ class Estimate:
         method: The estimator, in words.
         theta: The coefficients, (taus, terms), in the whitened coordinates of `Problem.solve_whitened`;
             NaN where the quantile is not identified.
+        undetermined: Whitened directions, as orthonormal rows, in which `theta` is arbitrary. Any term,
+            contrast or prediction that depends on them is NaN.
         refit: Takes case weights (resamples, rows) to coefficients (resamples, taus, terms), NaN for a failure.
         draw: Takes a random generator and a count to what `refit` needs. By default clusters are resampled.
         scheme: The name of the resampling.
@@ -49,6 +51,7 @@ class Estimate:
 
     method: str
     theta: Floats
+    undetermined: Floats | None = None
     refit: Refit | None = None
     draw: Draw | None = None
     scheme: str = "bootstrap"

@@ -14,22 +14,21 @@ from frequentist.design.links import LinkArgument
 from frequentist.errors import DataError
 from frequentist.estimators import ji
 from frequentist.estimators.gehan import gehan_slopes
-from frequentist.estimators.ji_grid import make_grid
+from frequentist.estimators.ji_grid import Grid, default_step, last_tau, make_grid
 from frequentist.estimators.ji_path import Margin, Path, make_margin
-from frequentist.findings import Finding, give_warnings, list_taus
+from frequentist.findings import give_warnings
 from frequentist.inference.resampling import Options
 from frequentist.inference.uncertainty import is_found
+from frequentist.models import censoring_time
 from frequentist.models.contract import Estimate, case_weights, solutions, solve_resamples
 from frequentist.models.fitting import fit_model
-from frequentist.models.review import note_at, setting
+from frequentist.models.review import setting
 from frequentist.models.survival import CopulaModel
 from frequentist.problem import Problem
 from frequentist.results.fit import Fit
 
 _FINEST_STEP = 0.0005
-_MOST_UNADJUSTED = 0.03  # of the rows
-_A_FEW = 4  # rows, where the censoring time is identified nowhere and `kendall` has no effect at all
-_TIE = 1e-9  # of the standard deviation of y: a row this near a fitted quantile lies on it
+_PAPERS_AFT_RANGE = (0.1, 0.4)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,13 +57,18 @@ class DependentCensoring(CopulaModel, stored_as="DependentCensoring"):
         dependent: Whether it ended in dependent censoring. Rows with neither are censored independently.
         kendall: The assumed Kendall's tau. At 0 this is Peng & Huang's estimator.
         copula: "clayton", "frank" or "gumbel".
+        cluster: The column, or columns, that name the independent units, such as centres. They are resampled whole.
         link: "log", "identity" or a pair (function, inverse).
-        censoring_model: "quantile" is Algorithm A. "aft" is Algorithm B, which gives the censoring time
-            the same slopes at every tau, and is steadier when dependent censoring is rare.
+        censoring_model: "quantile" is Algorithm A. "aft" is Algorithm B, which gives the censoring time the
+            same slopes at every tau. By default it is B if the censoring time's own path ends before over a
+            tenth of the dependent censorings, and otherwise A. The heading says which.
         tail: Past the other margin's last identified quantile, "hold" keeps its survival flat, and
             "truncate" stops using the row, as the paper does.
-        step: The spacing of the grid of taus: by default 0.01, 0.005 over 2,000 rows, and 0.0025 over 5,000.
-        aft_range: The taus over which Algorithm B averages the censoring time's slopes.
+        step: The spacing of an even grid of taus, as in the paper. The default grid is fine near 0, and widens
+            to 0.01, or 0.005 over 2,000 rows and 0.0025 over 5,000.
+        aft_range: Two taus between which Algorithm B averages the censoring time's slopes, as in the paper.
+            By default the slopes solve a rank equation; but with both `censoring_model="aft"` and `step`,
+            they are averaged over the paper's (0.1, 0.4).
     """
 
     if_not_converged = (
@@ -81,19 +85,29 @@ class DependentCensoring(CopulaModel, stored_as="DependentCensoring"):
         dependent: str,
         kendall: float | None = None,
         copula: str = "clayton",
+        cluster: str | None = None,
         link: LinkArgument = "log",
-        censoring_model: str = "quantile",
+        censoring_model: str | None = None,
         tail: str = "hold",
         step: float | None = None,
-        aft_range: tuple[float, float] = (0.1, 0.4),
+        aft_range: tuple[float, float] | None = None,
     ) -> None:
-        check_choice(censoring_model, "censoring_model", ("quantile", "aft"))
+        check_choice(censoring_model, "censoring_model", ("quantile", "aft", None))
         check_choice(tail, "tail", ("hold", "truncate"))
-        aft_taus = check_taus(aft_range).tolist()
-        if len(aft_taus) != 2:
+        if aft_range is None and censoring_model == "aft" and step is not None:
+            aft_range = _PAPERS_AFT_RANGE
+        aft_taus = None if aft_range is None else check_taus(aft_range).tolist()
+        if aft_taus is not None and len(aft_taus) != 2:
             raise DataError(f"aft_range must be two different taus, such as (0.1, 0.4); got {aft_range!r}.")
         super().__init__(
-            formula, data, event=event, dependent=dependent, kendall=kendall, copula=copula, link=link
+            formula,
+            data,
+            event=event,
+            dependent=dependent,
+            kendall=kendall,
+            copula=copula,
+            cluster=cluster,
+            link=link,
         )
         design = self.design
         if np.any(both := self.event & self._dependent):
@@ -101,22 +115,32 @@ class DependentCensoring(CopulaModel, stored_as="DependentCensoring"):
                 f"event={event!r} and dependent={dependent!r} are both true in {rows_at_fault(design.labels, both)}, "
                 "but follow-up ends in one way. If both times are seen, use SemiCompeting."
             )
-        if censoring_model == "aft" and design.terms[0] != "Intercept":
+        if censoring_model == "aft" and censoring_time.constant_term(design) is None:
             raise DataError(
                 'censoring_model="aft" needs an intercept. Remove the "0 +" or "- 1" from the formula.'
             )
+        spacing = _choose_step(step, len(design.y))
+        if censoring_model is None:
+            even_step = None if step is None else spacing
+            censoring_model = censoring_time.choose_censoring_model(design, self._dependent, even_step)
         self._settings = {
             **self._settings,
             "censoring_model": censoring_model,
             "tail": tail,
-            "step": _choose_step(step, len(design.y)),
+            "step": spacing,
+            "fine_grid": step is None,
             "aft_range": aft_taus,
         }
 
     @property
     def step(self) -> float:
-        """The spacing of the grid."""
+        """The spacing of the grid, where it is widest."""
         return self._settings["step"]
+
+    @property
+    def censoring_model(self) -> str:
+        """The one in use: "quantile" or "aft"."""
+        return self._settings["censoring_model"]
 
     @property
     def why_unidentified(self) -> str:  # type: ignore[override]
@@ -140,7 +164,7 @@ class DependentCensoring(CopulaModel, stored_as="DependentCensoring"):
         w = np.zeros(len(u))
         w[self.event] = path.w
         exposure = np.where(is_found(path.at_taus)[:, None], path.exposure, np.nan)
-        findings = self._unadjusted(taus, data, found) if weights is None else []
+        findings = censoring_time.unadjusted(taus, data, found, setting(self)) if weights is None else []
         return [
             Problem(
                 design,
@@ -150,7 +174,7 @@ class DependentCensoring(CopulaModel, stored_as="DependentCensoring"):
                 solution=path.at_taus[t],
                 converged=found.converged[0, t],
                 findings=findings,
-                usable_range=self._usable_range(path),
+                usable_range=_usable_range(data.grid, path),
             )
             for t in range(len(taus))
         ]
@@ -183,39 +207,58 @@ class DependentCensoring(CopulaModel, stored_as="DependentCensoring"):
     def make_estimate(self, taus: Floats, options: Options) -> Estimate:
         data = self._data(taus)
         found = ji.estimate(data, case_weights(self.design), keep_exposure=False)
-        name = f"Ji et al. (Algorithm {'B' if data.aft else 'A'})" if data.coupled else "Peng & Huang"
+        name = f"Ji et al. ({self._algorithm})" if data.coupled else "Peng & Huang"
 
         def diagnostics(path: Path, converged: Flags) -> dict[str, Any]:
             return {
                 "converged": converged,
                 "iterations": found.rounds,
-                "tau_upper": self._last_tau(path),
+                "tau_upper": last_tau(data.grid, path.beta),
                 "share_held": path.held * data.coupled,
             }
 
+        undetermined = None
+        censoring_name = name
+        if self.censoring_model == "aft":
+            censoring_name = name if data.coupled else "accelerated failure time model"
+            if is_found(found.censoring.at_taus).any():
+                undetermined = censoring_time.undetermined_directions(data.censoring)
         censoring = Estimate(
-            method=f"censoring time, {name}",
+            method=f"censoring time, {censoring_name}",
             theta=found.censoring.at_taus,
+            undetermined=undetermined,
+            findings=[
+                *censoring_time.undetermined_terms(self.design, undetermined),
+                *censoring_time.slopes_from_start(data, found),
+            ],
             diagnostics=diagnostics(found.censoring, found.converged[1]),
-            usable_range=self._usable_range(found.censoring),
+            usable_range=_usable_range(data.grid, found.censoring),
             subject="The censoring time's quantile",
             censored=1.0 * ~self._dependent,
         )
         uncensored = self.event.all()
+        # On an even grid the resamples share the sample's Gehan start, unless that start is the answer.
+        restart = data.grid.fine or found.from_start
         return Estimate(
             method=name,
             theta=solutions(self.problems(taus)) if uncensored else found.event.at_taus,
-            refit=partial(self._refit_uncensored, taus) if uncensored else partial(_refit, data),
+            refit=partial(self._refit_uncensored, taus)
+            if uncensored
+            else partial(ji.refit, data, restart=restart),
             diagnostics=diagnostics(found.event, found.converged[0]),
-            findings=self._unadjusted(taus, data, found),
-            usable_range=self._usable_range(found.event),
+            findings=censoring_time.unadjusted(taus, data, found, setting(self)),
+            usable_range=_usable_range(data.grid, found.event),
             companion=censoring,
             fit_class=DependentCensoringFit,
         )
 
     def heading_facts(self) -> list[str]:
         events, *rest = super().heading_facts()
-        return [events, f"{self._dependent.sum():,} dependent censorings", *rest]
+        return [events, f"{self._dependent.sum():,} dependent censorings", *rest, self._algorithm]
+
+    @property
+    def _algorithm(self) -> str:
+        return "Algorithm B" if self.censoring_model == "aft" else "Algorithm A"
 
     @cached_property
     def _dependent(self) -> Flags:
@@ -224,17 +267,32 @@ class DependentCensoring(CopulaModel, stored_as="DependentCensoring"):
     @cached_property
     def _margins(self) -> tuple[Margin, Margin]:
         rows, y = self.design.rows, self.design.y
-        return make_margin(rows, y, self.event, first=True), make_margin(
-            rows, y, self._dependent, first=False
-        )
+        event = make_margin(rows, y, self.event, first=True)
+        censoring = make_margin(rows, y, self._dependent, first=False)
+        return event, censoring
 
     @cached_property
-    def _slopes(self) -> Floats:
-        """Algorithm B's start, with 0 in the intercept's place."""
-        slopes = np.zeros(len(self.design.terms))
-        if self._settings["censoring_model"] == "aft":
-            slopes[1:] = gehan_slopes(self.design.rows.xt[1:], self.design.y, self._dependent)
-        return slopes
+    def _censoring_time(self) -> ji.CensoringModel:
+        design = self.design
+        aft_range = self._settings["aft_range"]
+        low, high = aft_range or _PAPERS_AFT_RANGE
+        start = np.zeros(len(design.terms))
+        if self.censoring_model == "quantile":
+            slopes = ji.FREE
+        elif aft_range is None:
+            slopes = ji.RANKED
+        else:
+            slopes = ji.AVERAGED
+            first = 1 if design.terms[0] == "Intercept" else 0
+            start[first:] = gehan_slopes(design.rows.xt[first:], design.y, self._dependent)
+        constant = censoring_time.constant_term(design)
+        return ji.CensoringModel(
+            slopes=slopes,
+            constant=np.zeros_like(start) if constant is None else constant,
+            start=start,
+            low=low,
+            high=high,
+        )
 
     def _data(self, taus: Floats) -> ji.TwoMargins:
         settings = self._settings
@@ -243,58 +301,25 @@ class DependentCensoring(CopulaModel, stored_as="DependentCensoring"):
         return ji.TwoMargins(
             event=self._margins[0],
             censoring=self._margins[1],
-            grid=make_grid(copula, self.step, tuple(taus)),
+            grid=make_grid(copula, self.step, tuple(taus), fine=settings.get("fine_grid", False)),
             coupled=coupled,
             truncate=coupled and settings["tail"] == "truncate",
-            aft=settings["censoring_model"] == "aft",
-            slopes=self._slopes,
-            aft_low=settings["aft_range"][0],
-            aft_high=settings["aft_range"][1],
+            model=self._censoring_time,
             scale=float(self.design.y.std()),
         )
-
-    def _unadjusted(self, taus: Floats, data: ji.TwoMargins, found: ji.Solution) -> list[Finding]:
-        """Past the end of its own path, dependent censoring is in effect taken to be independent."""
-        if not data.coupled or data.truncate:
-            return []
-        xt, y = data.censoring.event_rows.xt, data.censoring.event_y
-        past_own_path = y > np.max(found.censoring.beta @ xt, axis=0, initial=-np.inf) + _TIE * data.scale
-        counts = np.sum(past_own_path & (y < found.event.at_taus @ xt), axis=1)
-        tolerated = _MOST_UNADJUSTED * len(self.design.y)
-        if len(found.censoring.beta) == 0:
-            tolerated = min(tolerated, _A_FEW)
-        affected = taus[counts > tolerated]
-        if not len(affected):
-            return []
-        warning = (
-            f"At tau {list_taus(affected)}{setting(self)}, up to {counts.max()} of the {len(y)} dependent "
-            "censorings count as independent, so the effect of `kendall` is understated. The censoring "
-            f"time's own model ends at tau {self._last_tau(found.censoring):g}, as some covariate group has few "
-            'dependent censorings or none. Use censoring_model="aft", or merge that group with another.'
-        )
-        return [Finding("in doubt", note_at("The effect of Kendall's tau is understated", affected), warning)]
 
     def _refit_uncensored(self, taus: Floats, weights: Floats) -> Floats:
         event = solve_resamples(self, taus, weights)
         return np.stack([event, np.nan * event], axis=1)
 
-    def _last_tau(self, path: Path) -> float:
-        return round(len(path.beta) * self.step, 12)
 
-    def _usable_range(self, path: Path) -> tuple[float, ...]:
-        return (self.step, self._last_tau(path)) if len(path.beta) else ()
-
-
-def _refit(data: ji.TwoMargins, weights: Floats) -> Floats:
-    """A kernel that was itself sent to a Dask worker would be compiled there anew, not read from the cache."""
-    return ji.refit(data, weights)
+def _usable_range(grid: Grid, path: Path) -> tuple[float, ...]:
+    last = last_tau(grid, path.beta)
+    return (grid.step, last) if last >= grid.step else ()
 
 
 def _choose_step(step: float | None, rows: int) -> float:
-    """The grid leaves a bias of the order of its step, so the default shrinks as the standard errors do."""
-    chosen = check_fraction(
-        (0.01 if rows <= 2000 else 0.005 if rows <= 5000 else 0.0025) if step is None else step, "step"
-    )
+    chosen = default_step(rows) if step is None else check_fraction(step, "step")
     if not _FINEST_STEP <= chosen <= 0.25:
         raise DataError(f"step must lie between {_FINEST_STEP} and 0.25; got {step:g}.")
     if rows / chosen > MOST_CELLS:

@@ -85,6 +85,7 @@ def _make_fit(
         level=options.level,
         taus=taus,
         theta=estimate.theta,
+        undetermined=estimate.undetermined,
         uncertainty=uncertainty,
         diagnostics=diagnostics,
         findings=(),

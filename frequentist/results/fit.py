@@ -66,7 +66,8 @@ class Fit(Result, stored_as="fit"):
     @property
     def resamples(self) -> Floats:
         """The resampled coefficients, (resamples, taus, terms), with NaN where a resample failed."""
-        return combine(self._draws().values, self.record.description.unwhiten)
+        unwhiten = self.record.description.unwhiten
+        return self.record.blank(combine(self._draws().values, unwhiten), unwhiten)
 
     def average_effect(
         self, term: str, between: tuple[float, float] | None = None, *, interval: str | None = None
@@ -208,8 +209,8 @@ class Fit(Result, stored_as="fit"):
         if failed > TOLERATED_FAILURES * len(resampled):
             advice = "A narrower range would be more reliable."
             findings.append(Finding("not converged", f"{message} and are left out. {advice}"))
-        estimate = combine(record.theta[used], direction)[:, 0]
-        return _Paths(estimate, resampled[complete], failed, findings)
+        estimate = record.blank(combine(record.theta[used], direction), direction)[:, 0]
+        return _Paths(estimate, record.blank(resampled[complete], direction), failed, findings)
 
 
 def _one_row(term: str, low: float, high: float, values: dict[str, Any], failed: int) -> pd.DataFrame:

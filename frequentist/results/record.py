@@ -14,7 +14,15 @@ from frequentist.design.stand_ins import stand_in_rows
 from frequentist.errors import DataError
 from frequentist.findings import Finding
 from frequentist.inference.support import Supports
-from frequentist.inference.uncertainty import Spread, Uncertainty, combine, is_found, widen, withhold
+from frequentist.inference.uncertainty import (
+    Spread,
+    Uncertainty,
+    combine,
+    is_determined,
+    is_found,
+    widen,
+    withhold,
+)
 from frequentist.results.assumptions import Check
 from frequentist.results.follow_up import FollowUp
 from frequentist.storage.state import Foreign, Stored, can_be_stored
@@ -65,6 +73,7 @@ class Record(Stored, stored_as="record"):
         checks: Those of its assumptions that were checked when it was made.
         supports: By tau, the clusters behind the estimate; none in a result of a release that did not count them.
         model: The model, to fit again or to reach the rows; `None` if they were not stored.
+        undetermined: Whitened directions, as orthonormal rows, in which `theta` is arbitrary.
     """
 
     description: Description
@@ -80,6 +89,7 @@ class Record(Stored, stored_as="record"):
     checks: tuple[Check, ...] = ()
     supports: Supports = ()
     model: Any = None
+    undetermined: Floats | None = None
 
     @property
     def identified(self) -> Flags:
@@ -90,6 +100,12 @@ class Record(Stored, stored_as="record"):
         if self.model is None:
             raise DataError(f"This result was saved with rows=False, so it has no data. {purpose}")
         return self.model
+
+    def blank(self, values: Floats, directions: Floats) -> Floats:
+        """`values`, whose last axis runs over the directions, with NaN for those that the data leave open."""
+        if self.undetermined is None:
+            return values
+        return np.where(is_determined(directions, self.undetermined), values, np.nan)
 
     def evaluate(self, directions: Floats, uncertainty: Uncertainty | None = None) -> tuple[Floats, Spread]:
         """The estimate of each direction and its spread, all (taus, directions)."""
@@ -105,7 +121,7 @@ class Record(Stored, stored_as="record"):
             if uncertainty.refers_to_t:
                 found = widen(found, estimate, np.nan_to_num(df, nan=1.0), self.level)
             found = withhold(found, np.isnan(df))
-        return estimate, found
+        return self.blank(estimate, directions), Spread(*self.blank(np.array(found), directions))
 
     def degrees_of_freedom(self, directions: Floats) -> Floats:
         """(taus, directions): NaN where a single cluster determines one, and infinite if none were counted."""

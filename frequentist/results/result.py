@@ -59,7 +59,8 @@ class Result(Printable, Savable, stored_as="result"):
     def coef(self) -> pd.DataFrame:
         """The estimates, on the link's scale: a row for each tau and a column for each term."""
         unwhiten = self.record.description.unwhiten
-        return self._wide(np.array([combine(each, unwhiten) for each in self.record.theta]))
+        values = np.array([combine(each, unwhiten) for each in self.record.theta])
+        return self._wide(self.record.blank(values, unwhiten))
 
     @property
     def se(self) -> pd.DataFrame:

@@ -89,7 +89,9 @@ def test_the_algorithms_alternate_as_printed(censoring_model, tail):
     for _ in range(found.rounds):
         alpha = path(x, y, dependent, beta @ x.T)
         if censoring_model == "aft":
-            slopes = alpha[1:7, 1:].mean(axis=0) if len(beta) else (unwhiten @ model._slopes)[1:]
+            slopes = (
+                alpha[1:7, 1:].mean(axis=0) if len(beta) else (unwhiten @ model._censoring_time.start)[1:]
+            )
             alpha = with_slopes(slopes, beta @ x.T)
         beta = path(x, y, event, alpha @ x.T)
     assert found.converged.all() and found.rounds > 2
@@ -100,7 +102,7 @@ def test_the_algorithms_alternate_as_printed(censoring_model, tail):
 def test_kendall_zero_is_r_peng_huang():
     """R decides by rounding whether an event on the plane is at risk, so a few grid points differ."""
     frozen = pd.read_csv(Path(__file__).parents[1] / "fixtures/peng_huang.csv", index_col="tau").iloc[:80]
-    coef = pbc("I(age / 10) + np.log(bili)", kendall=0).fit(frozen.index, inference=None).coef
+    coef = pbc("I(age / 10) + np.log(bili)", kendall=0, step=0.01).fit(frozen.index, inference=None).coef
     np.testing.assert_allclose(coef.loc[0.3], [10.1362, -0.3947, -0.8383], atol=5e-5)
     gaps = np.abs(coef.to_numpy() - frozen.to_numpy()).max(axis=1)
     assert np.sum(gaps < 1e-6) >= 74
@@ -190,7 +192,9 @@ def test_dropout_in_one_arm_alone_is_not_passed_off_as_robust():
     }
     columns = {"event": "event", "dependent": "left", "kendall": 0.5}
     with pytest.warns(DataWarning, match="count as independent"):
-        unadjusted = DependentCensoring("time ~ treated", data, **columns).fit(0.4, inference=None)
+        unadjusted = DependentCensoring("time ~ treated", data, censoring_model="quantile", **columns).fit(
+            0.4, inference=None
+        )
     remedied = DependentCensoring("time ~ treated", data, censoring_model="aft", **columns).fit(
         0.4, inference=None
     )

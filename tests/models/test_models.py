@@ -78,7 +78,7 @@ def repeated(data, counts, cluster):
         ("semi-competing", {"copula": "frank"}, {}),
         ("semi-competing", {"copula": "gumbel", "kendall": 0.4}, {}),
         ("dependent", {"kendall": 0}, {}),
-        ("dependent", {}, {}),
+        ("dependent", {"censoring_model": "quantile"}, {}),
         ("dependent", {"censoring_model": "aft"}, {}),
         ("longitudinal", {}, {"method": "independence"}),
     ],
