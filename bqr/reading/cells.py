@@ -60,9 +60,13 @@ def trim_all(texts: Texts) -> Texts:
     return composed.take(pc.index_in(texts, distinct))
 
 
+def pieces(texts: Texts) -> list[Texts]:
+    return list(getattr(texts, "chunks", [texts]))
+
+
 def byte_range(texts: Texts) -> tuple[int, int]:
     """Bounds on the bytes in a column. They cost next to nothing, and often show that a search is needless."""
-    buffers = (chunk.buffers()[2] for chunk in getattr(texts, "chunks", [texts]))
+    buffers = (piece.buffers()[2] for piece in pieces(texts))
     parts = [np.frombuffer(buffer, np.uint8) for buffer in buffers if buffer is not None and buffer.size]
     least = min((int(part.min()) for part in parts), default=255)
     return least, max((int(part.max()) for part in parts), default=0)

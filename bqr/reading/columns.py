@@ -2,7 +2,7 @@
 
 from datetime import date, time, timedelta
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 from unicodedata import normalize
 
 import numpy as np
@@ -18,20 +18,18 @@ from bqr.reading.cells import (
     Mask,
     Texts,
     as_mask,
-    byte_range,
     is_ascii,
     matching,
 )
 from bqr.reading.layout import Table
 from bqr.reading.numerals import MARKS, Evidence, Numerals, column_mark, plain, usual_mark
+from bqr.reading.quick import EXACT_DIGITS, quick_numbers, without_missing
 from frequentist.errors import DataError, DataWarning, listing, warn
 
 _SPREADSHEET_ERROR = (
     r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|SPILL!|CALC!|ERROR!|WERT!|BEZUG!|ZAHL!|VALEUR!|#{3,})|Err:5\d\d"
 )
-_EXACT_DIGITS = 15  # that a float always keeps
 _SHOWN_IN_FULL = 1e11  # from here on a spreadsheet rounds a whole number when it writes text
-_FIRST_CELLS = 500  # enough to rule out a quick reading, or to prove a decimal mark, in most columns
 
 
 def build_frame(table: Table, decimal: str | None, *, comma_separated: bool) -> pd.DataFrame:
@@ -44,7 +42,7 @@ def build_frame(table: Table, decimal: str | None, *, comma_separated: bool) -> 
     examined = []
     for name in names:
         cells = table.columns.pop(name)
-        if quick := _quick_numbers(name, cells, decimal):
+        if quick := quick_numbers(name, cells, decimal):
             typed[name] = pd.Series(quick.values, copy=False)
             evidence[name] = quick.evidence
         else:
@@ -57,69 +55,6 @@ def build_frame(table: Table, decimal: str | None, *, comma_separated: bool) -> 
     for column in examined:
         typed[column.name] = column.typed(decimal, usual)
     return pd.DataFrame({name: typed[name] for name in names}, copy=False)
-
-
-class _Quick(NamedTuple):
-    values: NDArray[Any]
-    evidence: Evidence
-
-
-def _quick_numbers(name: str, cells: Cells, decimal: str | None) -> _Quick | None:
-    """The column as numbers, if Arrow can convert it as it stands and nothing in it is in doubt."""
-    text = _without_missing(cells.text)
-    first = text[:_FIRST_CELLS].drop_null()
-    numerals = Numerals(first)
-    if not numerals.either.all():
-        return None
-    if matching(first, "-?[0-9]+").all() and (integers := _quick_integers(text)):
-        return integers
-    typed_in = cells.stored is None or any(isinstance(cell, str) and cell for cell in cells.stored)
-    proofs = numerals.evidence().proofs if cells.stored is None else {}
-    mark = decimal or next(iter(proofs), None)
-    if cells.stored is not None and not typed_in:
-        mark = "."
-    if mark == "," and (cells.stored is not None or _any(pc.match_substring(text, "."))):
-        return None
-    try:
-        numbers = pc.cast(pc.replace_substring(text, ",", ".") if mark == "," else text, pa.float64())
-    except pa.ArrowInvalid:
-        return None
-    values = _as_numpy(numbers)
-    if mark is None or IDENTIFIER_NAME.search(name) or not np.any(np.floor(values) < values):
-        return None
-    return _Quick(values, Evidence(proofs))
-
-
-def _quick_integers(text: Texts) -> _Quick | None:
-    """Whole numbers, if each is spelt as its value would be: not 007, 1.000, 1e+05 or twenty digits."""
-    lengths = pc.binary_length(text)
-    if (pc.max(lengths).as_py() or 0) > _EXACT_DIGITS:
-        return None
-    try:
-        integers = pc.cast(text, pa.int64())
-    except pa.ArrowInvalid:
-        return None
-    padded = pc.and_(pc.starts_with(text, "0"), pc.greater(lengths, 1))
-    if _any(padded) or (byte_range(text)[0] < ord("0") and _any(pc.starts_with(text, "-0"))):
-        return None
-    return _Quick(_as_numpy(integers), Evidence({}))
-
-
-def _without_missing(text: Texts) -> Texts:
-    if byte_range(text)[1] < ord("A"):  # the other markers have letters
-        missing = pc.or_(pc.equal(text, ""), pc.equal(text, "."))
-    else:
-        missing = pc.is_in(text, pa.array(sorted(MISSING)))
-    return pc.if_else(missing, pa.scalar(None, pa.string()), text) if _any(missing) else text
-
-
-def _as_numpy(numbers: Any) -> NDArray[Any]:
-    """An array that the user may write to, with NaN for a missing number."""
-    return np.require(numbers.to_numpy(zero_copy_only=False), requirements="W")
-
-
-def _any(truths: Any) -> bool:
-    return bool(pc.any(truths).as_py())
 
 
 class _Column:
@@ -211,7 +146,7 @@ class _Column:
         shorter = np.log10(np.maximum(size, 1)) >= length
         exact = matching(texts, r".*e\+.*") & shorter & (size < _SHOWN_IN_FULL)
         rounded = matching(texts, r".*[eE]\+.*") & ~exact
-        rounded |= self.is_stored_number & (size >= 10**_EXACT_DIGITS)
+        rounded |= self.is_stored_number & (size >= 10**EXACT_DIGITS)
         if rounded.any():
             warn(
                 f"Column {self.name!r} has {self._locate(rounded.argmax())}. If that is an identifier, it "
@@ -222,7 +157,7 @@ class _Column:
 
     def _are_codes(self, texts: Texts, numbers: Any, *, whole: bool) -> bool:
         """Whether these are identifiers that numbers would garble or merge: 007, 20 digits, 1.1 and 1.10."""
-        if whole and matching(texts, rf"[+-]?[0-9]{{{_EXACT_DIGITS + 1},}}").any():
+        if whole and matching(texts, rf"[+-]?[0-9]{{{EXACT_DIGITS + 1},}}").any():
             return True
         padded = whole and bool(matching(texts, r"[+-]?0[0-9]+").any())
         if padded or IDENTIFIER_NAME.search(self.name):
@@ -268,13 +203,11 @@ class _Column:
 
 def _distinct_cells(cells: Cells) -> tuple[NDArray[Any], Texts, list[Any]]:
     """Each row's place among the distinct cells (-1 if missing), their text, and a workbook's own values."""
-    text = _without_missing(cells.text)
-    if isinstance(text, pa.ChunkedArray):
-        text = text.combine_chunks()
+    text = without_missing(cells.text)
     if cells.stored is None:
-        encoded = text.dictionary_encode()
+        encoded = text.dictionary_encode().combine_chunks()
         return encoded.indices.fill_null(-1).to_numpy(), encoded.dictionary, []
     # By value and not by text, since the number 1.234 and the text "1.234" may differ.
     codes, stored = pd.factorize(np.where(as_mask(text.is_null()), np.nan, cells.stored))
     found, first_rows = np.unique(codes, return_index=True)
-    return codes, text.take(first_rows[found >= 0]), list(stored)
+    return codes, text.combine_chunks().take(first_rows[found >= 0]), list(stored)

@@ -122,6 +122,7 @@ def _regular_body(source: _Source, header: Row, first: Row) -> _Body | None:
             arrow_csv.ReadOptions(column_names=names, use_threads=False),
             arrow_csv.ParseOptions(delimiter=source.delimiter, ignore_empty_lines=False),
             arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
+            pa.system_memory_pool(),  # Arrow's own asks for huge pages, which can take longer than the parsing
         ).columns
     except pa.ArrowInvalid:
         return None

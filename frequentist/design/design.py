@@ -58,6 +58,16 @@ class Design(Stored, stored_as="design"):
         lengths = np.linalg.norm(self.factor, axis=0)
         return np.triu(np.linalg.inv(self.factor / lengths)) / lengths[:, None]
 
+    @cached_property
+    def has_cluster_dummies(self) -> bool:
+        """Whether the terms give each cluster a level of its own, as C(id) does with cluster="id"."""
+        clusters, xt = self.clusters, self.rows.xt
+        if clusters.singletons or clusters.count > len(xt):
+            return False
+        # A cluster's dummy lies among the terms if its projection on them keeps its whole length.
+        sums = np.array([np.bincount(clusters.codes, column) for column in xt])
+        return bool(np.allclose((sums**2).sum(axis=0) / len(self.y), clusters.sizes))
+
     def with_response(self, response: Floats, link: Link) -> "Design":
         y = _linked(link, response, self.formula.response, self.labels)
         return replace(self, response=response, link=link, y=y)
