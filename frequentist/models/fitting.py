@@ -99,4 +99,6 @@ def _make_fit(
     if uncertainty.gives_intervals:
         _, spread = record.evaluate(model.design.unwhiten)
         findings += review.zero_spread(taus, spread.std_error)
+    if has_intervals and model.design.has_cluster_dummies:
+        findings = review.with_cluster_dummies(findings)
     return estimate.fit_class(replace(record, findings=tuple(findings)))

@@ -111,6 +111,21 @@ def zero_spread(taus: Floats, std_error: Floats) -> list[Finding]:
     return [Finding("in doubt", note_at("A standard error is 0", tied), warning)]
 
 
+def with_cluster_dummies(findings: list[Finding]) -> list[Finding]:
+    """One warning in place of the doubts that the dummies cause, whose own remedies would lead nowhere."""
+    failed = any(each.kind == "not converged" for each in findings)
+    warning = (
+        "The formula has a dummy for each cluster. Each rests on its cluster alone, so smoothing may not converge "
+        "and every resample that lacks a cluster fails. Leave out the dummies and keep `cluster`. For the effect "
+        "of a covariate within clusters, add its mean in each cluster as a column of the table and as a term."
+    )
+    cause = Finding(
+        "not converged" if failed else "in doubt", "The formula has a dummy for each cluster.", warning
+    )
+    notes = [each if each.kind == "not identified" else Finding("remark", each.note) for each in findings]
+    return [cause, *notes]
+
+
 def note_at(what: str, taus: Floats) -> str:
     """A note that names every one of the taus, where a warning names only the first few."""
     return f"{what} at tau {', '.join(f'{tau:g}' for tau in taus)}."

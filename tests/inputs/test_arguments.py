@@ -139,3 +139,20 @@ def test_taus_in_single_precision(build, table):
 def test_a_range_of_taus_in_single_precision(table):
     fit = bqr.Longitudinal("y ~ x", table).fit([0.1, 0.3, 0.6], inference="bootstrap", n_resamples=20, seed=1)
     pd.testing.assert_frame_equal(fit.average_effect("x", np.float32([0.1, 0.6])), fit.average_effect("x"))
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"method": "independence", "inference": "bootstrap", "n_resamples": 20}]
+)
+def test_a_dummy_for_each_cluster(options):
+    rng = np.random.default_rng(2)
+    subject, level = np.arange(240) // 6, rng.normal(size=40)
+    table = pd.DataFrame({"id": subject, "x": level[subject] + rng.normal(size=240)})
+    table["y"] = table["x"] + 2 * level[subject] + 0.5 * rng.normal(size=240)
+    with pytest.warns(UserWarning, match="dummy for each cluster.*add its mean") as caught:
+        bqr.Longitudinal("y ~ x + C(id)", table, cluster="id").fit(seed=1, **options)
+    assert len(caught) == 1
+    table["mean_x"] = table.groupby("id")["x"].transform("mean")
+    fit = bqr.Longitudinal("y ~ x + mean_x", table, cluster="id").fit(seed=1, **options)
+    within = fit.summary().set_index("term").loc["x"]
+    assert 0.7 < within["lower"] < 1 < within["upper"] < 1.3  # without the mean, the slope is 2
