@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from frequentist import ConvergenceWarning, Longitudinal
+from frequentist import ConvergenceWarning, DataWarning, Longitudinal
 from frequentist.simulation import FuWang
 
 METHODS = ("independence", "weighted", "combined")
@@ -24,7 +24,7 @@ def run(designs: list[FuWang], formula: str, title: str) -> None:
     rng, rows = np.random.default_rng(1), []
     for design in designs:
         model = Longitudinal(formula, design(rng), cluster="subject")
-        fits = [model.fit(design.tau, method=method) for method in METHODS]
+        fits = [model.fit(design.tau, method=method, inference="smoothing") for method in METHODS]
         rows.append([(fit.coef["x"].iloc[0] - 1, fit.se["x"].iloc[0]) for fit in fits])
     error, se = np.transpose(rows)
     print(f"{title}, {formula}, {len(designs)} sets")
@@ -39,6 +39,7 @@ def run(designs: list[FuWang], formula: str, title: str) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ConvergenceWarning)
+    warnings.simplefilter("ignore", DataWarning)
     for formula in ("y ~ 0 + x", "y ~ x"):
         run([FuWang(rho=0.7, balanced=False)] * 1000, formula, "case 2, rho 0.7, unbalanced, median")
     mixed = [

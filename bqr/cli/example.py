@@ -43,7 +43,7 @@ def _orthodont(data: pd.DataFrame, settings: _Settings) -> Report:
     """How fast does the jaw grow, and how far apart are the sexes? The posterior matches `independence`."""
     model = bqr.Longitudinal("distance ~ I(age - 11) + Sex", data, cluster="Subject")
     shared = {"tau": [0.25, 0.5, 0.75], **settings}
-    combined = model.fit(**shared)
+    combined = model.fit(**shared, method="combined", inference="smoothing")
     fit, posterior = (
         Analysis(model, shared, {"method": "independence", "inference": "bootstrap"}, {}).run().values()
     )

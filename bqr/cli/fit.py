@@ -35,7 +35,7 @@ _KINDS = {
         bqr.Longitudinal,
         "Repeated measurements, or independent rows (Fu & Wang).",
         'example:orthodont "distance ~ age + Sex" --cluster Subject --tau 0.25,0.5,0.75',
-        {"inference": "smoothing (default), bootstrap or none."},
+        {"inference": "auto (default), perturbation, sandwich, smoothing, bootstrap or none."},
     ),
     "detection-limit": _Kind(
         bqr.DetectionLimit,
@@ -168,7 +168,10 @@ class _ModelCommand(click.Command):
         return extra
 
     def _run(self, file: str, formula: str, **values: Any) -> None:
-        shared = given(values, _SHARED) | {"seed": check_seed(values["seed"])}
+        seed = values["seed"]
+        if seed is None and values["inference"] in (None, "auto") and self.name == "longitudinal":
+            seed = 0  # as in `Longitudinal.fit`, whose default is repeatable
+        shared = given(values, _SHARED) | {"seed": check_seed(seed)}
         shared["tau"] = check_taus(shared.get("tau", 0.5))
         fitting = given(values, self.fitting.keys() - _SHARED)
         if fitting.get("inference", "").lower() == "none":

@@ -92,7 +92,7 @@ KEYWORDS: dict[str, dict[str, Any]] = {
     "step": _option("NUMBER", "The spacing of an even grid of taus. The default is fine near 0.", type=float),
     "aft_range": _option("NUMBERS", "Two taus between which aft averages the slopes, as printed.", **_LIST),
     "tau": _option("NUMBERS", "The quantile levels, such as 0.25,0.5,0.75. Default 0.5.", **_LIST),
-    "method": _option("NAME", "combined (default), weighted or independence."),
+    "method": _option("NAME", "combined, weighted or independence. By default the design decides."),
     "inference": _option("NAME", "How intervals are made."),
     "stages": _option("1|2", "2 resamples the rows within each cluster too.", **_COUNT),
     "working": _option("NAME", "The working correlation.", callback=_working),

@@ -30,7 +30,6 @@ _UNSEEN = 0.05  # of a direction's variance: the most that may lie where resampl
 _ABOUT_ONE = 1.25  # effective clusters, as when one cluster has nine tenths of the shares
 _BULK = 0.9  # of the shares
 _MOST_CELLS = 2_000_000  # directions × pairs of terms held at once
-_MOST_SHRINKAGE = 0.5  # of a variance, that `leverage_stretch` undoes
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,12 +139,6 @@ def cross_leverage(xt: Floats, clusters: Groups) -> Floats:
     kept = heavy[clusters.codes]
     own = (z[:, kept] * of_rows[kept]) @ z[:, kept].T
     return _squared_grams(*_parts(z, clusters, np.flatnonzero(heavy))) - own
-
-
-def leverage_stretch(shrinkage: Floats) -> Floats:
-    """(I − `shrinkage`)^(−½), which restores errors whose variance is understated by that share."""
-    values, vectors = np.linalg.eigh(shrinkage)
-    return vectors / np.sqrt(1 - np.clip(values, 0, _MOST_SHRINKAGE)) @ vectors.T
 
 
 def _sums(values: Floats, clusters: Groups) -> Floats:

@@ -1,5 +1,6 @@
 """`Longitudinal`: Fu & Wang (2012)."""
 
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -8,35 +9,50 @@ import numpy as np
 from frequentist.arguments import Taus, check_choice, check_fraction, check_taus, suggest_keywords
 from frequentist.compiled import Flags, Floats, Ints
 from frequentist.errors import listing
-from frequentist.estimators import fu_wang, fu_wang_equations
+from frequentist.estimators import fu_wang
+from frequentist.estimators.fu_wang_equations import (
+    COMBINED,
+    INDEPENDENCE,
+    WEIGHTED,
+    RepeatedData,
+    make_sample,
+    sign_correlation,
+)
 from frequentist.findings import Finding
-from frequentist.inference.resampling import Options, resample_clusters
-from frequentist.inference.uncertainty import Draws, Normal, Uncertainty, is_found
+from frequentist.inference.cluster_shares import cross_leverage
+from frequentist.inference.resampling import Options, perturbation, resample_clusters
+from frequentist.inference.sandwich import cluster_sandwich
+from frequentist.inference.stretch import error_stretch
+from frequentist.inference.ties import ties_at
+from frequentist.inference.uncertainty import Draws, Normal, is_found
+from frequentist.inference.working_correlation import Prospects, hansen_test, prospects
 from frequentist.models.base import Model
 from frequentist.models.contract import Estimate, case_weights
 from frequentist.models.fitting import fit_model
+from frequentist.models.longitudinal_choice import combined_is_sound, name_choice, working_correlation_checks
 from frequentist.problem import Problem
 from frequentist.results.assumptions import Check
 from frequentist.results.fit import Fit
 from frequentist.solver.screening import tie_tolerance
 from frequentist.solver.starts import quantile_path, refit_quantile
 
-_METHODS = {
-    "combined": fu_wang_equations.COMBINED,
-    "weighted": fu_wang_equations.WEIGHTED,
-    "independence": fu_wang_equations.INDEPENDENCE,
-}
+_METHODS = {"combined": COMBINED, "weighted": WEIGHTED, "independence": INDEPENDENCE}
+_INFERENCES = ("auto", "perturbation", "sandwich", "smoothing", "bootstrap", None)
+_MOST_ROWS_TO_RESAMPLE = 10_000  # by default; that takes about a second for each tau
 _PILOT_RESAMPLES = 200
 _FEW_ENOUGH_TO_CHECK = 2000  # subjects
 _TOO_NARROW = 0.4
 
 
-class _Smoothed(NamedTuple):
-    """What induced smoothing gives, by tau. Where it fails, `theta` is the independence estimate."""
+class _Solved(NamedTuple):
+    """The estimates, by tau. Where smoothing fails or is not needed, `theta` is `exact`."""
 
+    taus: Floats
+    methods: Ints
+    exact: Floats  # the minimiser of the check loss
     theta: Floats
-    covariance: Floats
-    bandwidth: Floats
+    covariance: Floats  # the smoothed sandwich
+    bandwidth: Floats  # 0 where nothing was smoothed
     converged: Flags
     held: Flags
     steps: Ints
@@ -45,8 +61,8 @@ class _Smoothed(NamedTuple):
 class Longitudinal(Model, stored_as="Longitudinal"):
     """Quantiles of a response that is measured repeatedly on each subject (Fu & Wang 2012).
 
-    The model is Q_τ(Y | x) = x'β(τ), for the population and not for one subject. The working correlation
-    affects only the efficiency: estimates and standard errors hold if it is wrong.
+    The model is Q_τ(Y | x) = x'β(τ), for the population and not for one subject. A working correlation
+    need not be right, but it assumes that neither the covariates nor the number of visits respond to the outcome.
 
     Args:
         formula: Such as "distance ~ age * Sex".
@@ -75,8 +91,8 @@ class Longitudinal(Model, stored_as="Longitudinal"):
         self,
         tau: Taus = 0.5,
         *,
-        method: str = "combined",
-        inference: str | None = "smoothing",
+        method: str | None = None,
+        inference: str | None = "auto",
         n_resamples: int = 500,
         level: float = 0.95,
         seed: int | None = None,
@@ -89,56 +105,102 @@ class Longitudinal(Model, stored_as="Longitudinal"):
         Args:
             method: "combined" weighs the between- and within-subject equations optimally; "weighted" uses
                 an exchangeable working correlation; "independence" is the exact minimiser of the check loss.
-            inference: "smoothing" for the induced-smoothing sandwich, "bootstrap" of subjects, or `None`.
+                By default it is "combined" at each tau where the design promises a gain and has enough
+                subjects, and else "independence". The heading says which.
+            inference: "perturbation" refits with a random weight for each subject, and "sandwich" needs no
+                refits. Both allow for leverage and give t intervals. "auto" is the first for up to 10,000 rows,
+                with `seed` 0 unless one is given, and the second for more. "smoothing" is the paper's sandwich,
+                with normal intervals; "bootstrap" resamples subjects; `None` gives point estimates alone.
 
         Returns:
-            The fit. Its `diagnostics` hold the estimated `sign_correlation` within subjects, and
-            `bandwidth_held`, which marks where ties made the smoothing take its width from a bootstrap.
+            The fit. Its `diagnostics` hold the `sign_correlation` within subjects; `working_correlation`,
+            which marks where the estimator uses one; and `bandwidth_held`, which marks where ties made the
+            smoothing take its width from a bootstrap.
         """
-        check_choice(method, "method", _METHODS)
-        check_choice(inference, "inference", ("smoothing", "bootstrap", None))
+        check_choice(method, "method", (*_METHODS, None))
+        check_choice(inference, "inference", _INFERENCES)
+        if inference == "auto":
+            inference = "perturbation" if len(self.design.y) <= _MOST_ROWS_TO_RESAMPLE else "sandwich"
+            seed = 0 if seed is None else seed
         options = Options(
             n_resamples, level, seed, inference=inference, n_jobs=n_jobs, progress=progress, client=client
         )
         return fit_model(self, check_taus(tau), options, method=method)
 
-    def make_estimate(self, taus: Floats, options: Options, method: str = "combined") -> Estimate:
-        design = self.design
-        alone = design.clusters.singletons
-        code = fu_wang_equations.INDEPENDENCE if alone else _METHODS[method]
-        sandwich = options.inference == "smoothing"
-        exact = quantile_path(design.rows, design.y, case_weights(design), taus)
-        found = self._smooth(taus, exact, code, needed=sandwich or code != fu_wang_equations.INDEPENDENCE)
-        starts = np.where(found.converged[:, None], exact, np.nan)
-        name = "quantile regression" if alone else f"Fu & Wang ({method})"
-        return Estimate(
-            method=f"{name}, induced smoothing" if sandwich else name,
+    def make_estimate(self, taus: Floats, options: Options, method: str | None = None) -> Estimate:
+        found = self._solve(taus, method, always_smooth=options.inference == "smoothing")
+        correlated = found.methods != INDEPENDENCE
+        name = "quantile regression"
+        if not self.design.clusters.singletons:
+            name = f"Fu & Wang ({method or name_choice(taus, correlated)})"
+        estimate = Estimate(
+            method=name,
             theta=found.theta,
-            refit=None if sandwich else partial(self._refit, code, taus, starts, found.bandwidth),
-            uncertainty=Normal(found.covariance) if sandwich else Uncertainty(),
             diagnostics={
                 "converged": found.converged,
                 "iterations": found.steps,
-                "sign_correlation": [
-                    self._sign_correlation(*each) for each in zip(taus, found.theta, strict=True)
-                ],
+                "sign_correlation": [self._sign_correlation(beta) for beta in found.theta],
+                "working_correlation": correlated,
                 "bandwidth_held": found.held,
             },
-            findings=self._too_narrow(taus, exact, found) if sandwich else [],
+            checks=self._check_working_correlation(found),
         )
+        match options.inference:
+            case "perturbation":
+                return replace(
+                    estimate,
+                    refit=partial(self._refit_perturbed, found, self._stretches(found, reweighted=True)),
+                    draw=partial(perturbation, clusters=self.design.clusters),
+                    scheme="perturbation",
+                )
+            case "bootstrap":
+                return replace(estimate, refit=partial(self._refit_resampled, found))
+            case "sandwich":
+                uncertainty = Normal(self._sandwiches(found), interval="t")
+                return replace(estimate, method=f"{name}, cluster sandwich", uncertainty=uncertainty)
+            case "smoothing":
+                return replace(
+                    estimate,
+                    method=f"{name}, induced smoothing",
+                    uncertainty=Normal(found.covariance),
+                    findings=self._too_narrow(found),
+                )
+        return estimate
 
     def quick_checks(self, taus: Floats, theta: Floats) -> list[Check]:
         """At the exact minimiser: a smoothed estimate passes near a mass of ties, and not through it."""
-        design = self.design
-        return super().quick_checks(taus, quantile_path(design.rows, design.y, case_weights(design), taus))
+        return super().quick_checks(taus, self._minimisers(taus))
 
     @cached_property
-    def _data(self) -> fu_wang_equations.RepeatedData:
-        return fu_wang_equations.make_sample(self.design.rows.xt, self.design.y, self.design.clusters)
+    def _data(self) -> RepeatedData:
+        return make_sample(self.design.rows.xt, self.design.y, self.design.clusters)
 
-    def _smooth(self, taus: Floats, exact: Floats, code: int, needed: bool) -> _Smoothed:
+    @cached_property
+    def _prospects(self) -> Prospects:
+        return prospects(self._data, self.design.unwhiten)
+
+    def _minimisers(self, taus: Floats) -> Floats:
+        return quantile_path(self.design.rows, self.design.y, case_weights(self.design), taus)
+
+    def _methods(self, taus: Floats, exact: Floats, method: str | None) -> Ints:
+        design = self.design
+        if design.clusters.singletons:
+            return np.full(len(taus), INDEPENDENCE)
+        if method is not None:
+            return np.full(len(taus), _METHODS[method])
+        combined = combined_is_sound(taus, self._prospects, self._cluster_shares)
+        for t in np.flatnonzero(combined):
+            # Smoothing would move the estimate off a mass of ties, where the quantile truly lies.
+            combined[t] = not ties_at(design.rows.xt, design.y, design.clusters, taus[t], exact[t]).is_mass
+        return np.where(combined, COMBINED, INDEPENDENCE)
+
+    def _solve(self, taus: Floats, method: str | None, always_smooth: bool) -> _Solved:
+        exact = self._minimisers(taus)
         count, terms = exact.shape
-        out = _Smoothed(
+        out = _Solved(
+            taus=taus,
+            methods=self._methods(taus, exact, method),
+            exact=exact,
             theta=exact.copy(),
             covariance=np.full((count, terms, terms), np.nan),
             bandwidth=np.zeros((count, terms, terms)),
@@ -146,32 +208,72 @@ class Longitudinal(Model, stored_as="Longitudinal"):
             held=np.zeros(count, bool),
             steps=np.zeros(count, np.int64),
         )
-        if not needed:
-            return out
-        for t in np.flatnonzero(is_found(exact)):
-            pilot = partial(self._pilot, taus[t], exact[t])
-            found, out.held[t] = fu_wang.estimate(self._data, taus[t], code, exact[t], pilot)
-            out.converged[t] = found.settled
-            out.steps[t] = found.steps
-            if found.settled:
-                out.theta[t] = found.beta
-                out.covariance[t] = found.covariance
-                out.bandwidth[t] = found.bandwidth
+        for t in np.flatnonzero(is_found(exact)).tolist():
+            if out.methods[t] != INDEPENDENCE:
+                self._smooth(out, t)
+                if method is None and not out.converged[t]:  # the default has a sound answer to fall back on
+                    out.methods[t] = INDEPENDENCE
+                    out.converged[t] = True
+                    out.held[t] = False
+            if out.methods[t] == INDEPENDENCE and always_smooth:
+                self._smooth(out, t)
         return out
 
-    def _sign_correlation(self, tau: float, beta: Floats) -> float:
+    def _smooth(self, out: _Solved, t: int) -> None:
+        """Fill in the `t`-th tau."""
+        tau, exact = out.taus[t], out.exact[t]
+        pilot = partial(self._pilot, tau, exact)
+        found, out.held[t] = fu_wang.estimate(self._data, tau, int(out.methods[t]), exact, pilot)
+        out.converged[t] = found.settled
+        out.steps[t] = found.steps
+        if found.settled:
+            out.theta[t] = found.beta
+            out.covariance[t] = found.covariance
+            out.bandwidth[t] = found.bandwidth
+
+    def _sign_correlation(self, beta: Floats) -> float:
         design = self.design
         if design.clusters.singletons:
             return np.nan
-        return fu_wang_equations.sign_correlation(design.y - beta @ design.rows.xt, beta, design.clusters)
+        return sign_correlation(design.y - beta @ design.rows.xt, beta, design.clusters)
 
-    def _too_narrow(self, taus: Floats, exact: Floats, found: _Smoothed) -> list[Finding]:
+    def _check_working_correlation(self, found: _Solved) -> list[Check]:
+        used = np.flatnonzero((found.methods != INDEPENDENCE) & found.bandwidth.any(axis=(1, 2)))
+        tests = [hansen_test(self._data, found.taus[t], found.theta[t], found.bandwidth[t]) for t in used]
+        return working_correlation_checks(found.taus[used], tests)
+
+    def _stretches(self, found: _Solved, reweighted: bool) -> Floats:
+        """`error_stretch` by tau. The smoothed sandwich is wide enough without the allowance for being `reweighted`."""
+        design = self.design
+        leverage = cross_leverage(design.rows.xt, design.clusters)
+        (median,) = self._minimisers(np.array([0.5]))
+        stretches = np.full_like(found.covariance, np.nan)
+        for t, support in enumerate(self.supports(found.taus, found.exact)):
+            spent = 0.0
+            if reweighted and found.methods[t] == COMBINED:
+                subjects = 2 * min(found.taus[t], 1 - found.taus[t]) * design.clusters.count
+                spent = self._prospects.equations / subjects
+            if support:
+                stretches[t] = error_stretch(support, leverage, spent, to_median=median - found.exact[t])
+        return stretches
+
+    def _sandwiches(self, found: _Solved) -> Floats:
+        design = self.design
+        covariance = found.covariance.copy()
+        for t in np.flatnonzero((found.methods == INDEPENDENCE) & is_found(found.exact)):
+            covariance[t] = cluster_sandwich(
+                design.rows.xt, design.y, design.clusters, found.taus[t], found.exact[t]
+            )
+        stretches = self._stretches(found, reweighted=False)
+        return stretches @ covariance @ stretches.transpose(0, 2, 1)
+
+    def _too_narrow(self, found: _Solved) -> list[Finding]:
         """On tied data the sandwich can be nearly singular, so set it against a quick bootstrap."""
         design = self.design
         if design.clusters.count > _FEW_ENOUGH_TO_CHECK:
             return []
         suspects = []
-        for t, (tau, beta) in enumerate(zip(taus, exact, strict=True)):
+        for t, (tau, beta) in enumerate(zip(found.taus, found.exact, strict=True)):
             on_plane = np.sum(np.abs(design.y - beta @ design.rows.xt) <= tie_tolerance(beta))
             if found.held[t] or on_plane > len(beta):
                 smoothed = Normal(found.covariance).spread(t, beta, design.unwhiten, 0.95)
@@ -196,11 +298,30 @@ class Longitudinal(Model, stored_as="Longitudinal"):
         options = Options(_PILOT_RESAMPLES, level=0.95, seed=0, progress=False)
         return resample_clusters(refit, self.design.clusters, options)
 
-    def _refit(self, code: int, taus: Floats, starts: Floats, bandwidths: Floats, weights: Floats) -> Floats:
-        out = np.full((len(weights), *starts.shape), np.nan)
-        for t in np.flatnonzero(is_found(starts)):
-            found = refit_quantile(self.design.rows, self.design.y, taus[t], starts[t], weights)
-            if bandwidths[t].any():
-                found = fu_wang.refit(self._data, taus[t], code, found, bandwidths[t], weights)
-            out[:, t] = found
+    def _refit_resampled(self, found: _Solved, weights: Floats) -> Floats:
+        """Each resample starts from its own minimiser, which fails if the resample has lost a level."""
+        out = np.full((len(weights), *found.theta.shape), np.nan)
+        for t in np.flatnonzero(found.converged & is_found(found.theta)).tolist():
+            out[:, t] = refit_quantile(
+                self.design.rows, self.design.y, found.taus[t], found.exact[t], weights
+            )
+            if found.bandwidth[t].any():
+                out[:, t] = self._resmooth(found, t, out[:, t].copy(), weights)
         return out
+
+    def _refit_perturbed(self, found: _Solved, stretches: Floats, weights: Floats) -> Floats:
+        out = np.full((len(weights), *found.theta.shape), np.nan)
+        for t in np.flatnonzero(found.converged & is_found(found.theta)).tolist():
+            theta = found.theta[t]
+            if found.bandwidth[t].any():
+                refitted = self._resmooth(found, t, np.tile(theta, (len(weights), 1)), weights)
+            else:
+                refitted = refit_quantile(self.design.rows, self.design.y, found.taus[t], theta, weights)
+            # Not a matrix product, whose rounding would depend on how many resamples travel together.
+            out[:, t] = theta + np.sum((refitted - theta)[:, None] * stretches[t], axis=-1)
+        return out
+
+    def _resmooth(self, found: _Solved, t: int, starts: Floats, weights: Floats) -> Floats:
+        return fu_wang.refit(
+            self._data, found.taus[t], int(found.methods[t]), starts, found.bandwidth[t], weights
+        )

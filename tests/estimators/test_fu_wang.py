@@ -87,7 +87,9 @@ def test_the_fit_is_the_fixed_point_of_the_papers_iteration(method):
     gaps = []
     for seed in range(7):
         data = unbalanced(seed)
-        fit = Longitudinal("y ~ x + arm", data, cluster="subject").fit(0.4, method=method)
+        fit = Longitudinal("y ~ x + arm", data, cluster="subject").fit(
+            0.4, method=method, inference="smoothing"
+        )
         x, y, matrix = fit.model.design.x, fit.model.design.y, covariance(fit)
         step, following = literal(
             x, y, data["subject"].to_numpy(), 0.4, method, fit.coef.iloc[0].to_numpy(), matrix
@@ -120,13 +122,14 @@ def test_units_and_row_order_do_not_matter(method):
 def test_bootstrap_and_smoothing_agree(method):
     model = Longitudinal("y ~ x + arm", unbalanced(3, 400), cluster="subject")
     resampled = model.fit(method=method, inference="bootstrap", n_resamples=200, seed=0)
-    np.testing.assert_allclose(resampled.se, model.fit(method=method).se, rtol=0.2)
+    np.testing.assert_allclose(resampled.se, model.fit(method=method, inference="smoothing").se, rtol=0.2)
 
 
+@pytest.mark.filterwarnings("ignore:The check .covariates and visits")  # one false alarm is due in 400 fits
 def test_the_combined_estimator_is_unbiased_efficient_and_covers():
     design, rng = FuWang(rho=0.7, balanced=False), np.random.default_rng(0)
     models = [Longitudinal("y ~ 0 + x", design(rng), cluster="subject") for _ in range(400)]
-    fits = [each.fit() for each in models]
+    fits = [each.fit(method="combined", inference="smoothing") for each in models]
     combined, se = np.array([(fit.coef.iloc[0, 0] - 1, fit.se.iloc[0, 0]) for fit in fits]).T
     independence = np.array([each.problem(0.5).solve()[0] - 1 for each in models])
     assert np.mean(independence**2) / np.mean(combined**2) > 1.8

@@ -19,6 +19,8 @@ class Visits:
         spread: The errors' scale is exp(spread × the last covariate). Only the quantile `centre` is then linear.
         centre: The quantile of the errors that is 0.
         treated: How many subjects have x0 = 1; by default half.
+        unequal: The number of visits is uniform from 1 to twice `visits`, less 1.
+        lognormal: The last covariate is lognormal, so that a few rows have great leverage.
     """
 
     subjects: int
@@ -30,15 +32,22 @@ class Visits:
     centre: float = 0.5
     treated: int | None = None
     law: str = "normal"
+    unequal: bool = False
+    lognormal: bool = False
 
     def __call__(self, rng: np.random.Generator) -> pd.DataFrame:
-        subject = np.repeat(np.arange(self.subjects), self.visits)
+        sizes = rng.integers(1, 2 * self.visits, self.subjects) if self.unequal else self.visits
+        subject = np.repeat(np.arange(self.subjects), sizes)
         data = common.covariates(rng, len(subject), self.terms, binary=0)
         for name in common.names(self.terms // 2):
             data[name] = rng.standard_normal(self.subjects)[subject]
         data["x0"] = 1.0 * (subject < (self.treated or self.subjects // 2))
+        if self.lognormal:
+            data.iloc[:, -1] = np.exp(data.iloc[:, -1])
         if self.serial:
-            scores = common.autoregressive(rng, self.subjects, self.visits, self.correlation).ravel()
+            visit = np.arange(len(subject)) - np.searchsorted(subject, subject)
+            series = common.autoregressive(rng, self.subjects, visit.max() + 1, self.correlation)
+            scores = series[subject, visit]
         else:
             scores = common.exchangeable(rng, subject, self.correlation)
         error = common.from_normal(self.law, scores) - common.quantile(self.law, self.centre)
@@ -98,6 +107,36 @@ class Lagged:
         return bqr.Longitudinal("y ~ x0", data, cluster="id")
 
 
+@dataclass(frozen=True, kw_only=True)
+class Growth:
+    """A two-arm trial with random intercepts and slopes, and a schedule of visits that subjects leave early.
+
+    Attributes:
+        centre: The quantile that is linear in time.
+    """
+
+    subjects: int
+    visits: int = 6
+    centre: float = 0.5
+
+    def __call__(self, rng: np.random.Generator) -> pd.DataFrame:
+        level, slope = rng.standard_normal((2, self.subjects))
+        order = rng.permutation(self.subjects)
+        sizes = np.minimum(2 + 2 * (self.visits - 2) * order // self.subjects, self.visits)
+        subject = np.repeat(np.arange(self.subjects), sizes)
+        time = (np.arange(len(subject)) - np.searchsorted(subject, subject)) / (self.visits - 1)
+        error = level[subject] + slope[subject] * time + 0.5 * rng.standard_normal(len(subject))
+        error -= np.sqrt(1.25 + time**2) * common.quantile("normal", self.centre)
+        return pd.DataFrame({"y": time + error, "time": time, "arm": subject % 2, "id": subject})
+
+    def truth(self, tau: float) -> dict[str, float]:
+        linear = tau == self.centre
+        return {"arm": 0, "time:arm": 0} | ({"Intercept": 0, "time": 1} if linear else {})
+
+    def model(self, data: pd.DataFrame) -> bqr.Longitudinal:
+        return bqr.Longitudinal("y ~ time * arm", data, cluster="id")
+
+
 DESIGNS = [
     Design("rows: 60, tail", "plain", Visits(subjects=60, visits=1), tau=0.9),
     Design("rows: 200, five terms, tail", "plain", Visits(subjects=200, visits=1, terms=5), tau=0.9),
@@ -114,4 +153,23 @@ DESIGNS = [
     Design("visits: a level of three subjects", "thin", Visits(subjects=60, treated=3)),
     Design("visits: 55% zeros", "violated", Zeros(share=0.55)),
     Design("visits: lagged response", "violated", Lagged(subjects=200)),
+    Design(
+        "rows: 300, skewed, spreading",
+        "plain",
+        Visits(subjects=300, visits=1, terms=3, law="skewed", spread=0.3, centre=0.75),
+        tau=0.75,
+    ),
+    Design("rows: 100, eight terms", "plain", Visits(subjects=100, visits=1, terms=8)),
+    Design("rows: 12,000, heavy far tail", "plain", Visits(subjects=12_000, visits=1, law="t3"), tau=0.99),
+    Design(
+        "visits: unequal, 160 subjects, tail", "plain", Visits(subjects=160, visits=4, unequal=True), tau=0.9
+    ),
+    Design("visits: growth with dropout", "plain", Growth(subjects=100, centre=0.25), tau=0.25),
+    Design("visits: 15 sites of 40", "plain", Visits(subjects=15, visits=40, terms=4, correlation=0.2)),
+    Design("visits: 30 sites of 400", "plain", Visits(subjects=30, visits=400, correlation=0.2)),
+    Design(
+        "visits: a lognormal covariate", "thin", Visits(subjects=50, terms=3, lognormal=True, law="skewed")
+    ),
+    Design("visits: 3,000 subjects, a level of five", "thin", Visits(subjects=3000, visits=4, treated=5)),
+    Design("visits: lagged response, 30 subjects", "violated", Lagged(subjects=30)),
 ]
