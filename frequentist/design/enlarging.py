@@ -31,8 +31,8 @@ def joined_pairs(formula: Formula) -> set[frozenset[str]]:
     return {frozenset(pair) for names in columns for pair in combinations(names, 2)}
 
 
-def with_interaction(design: Design, names: Sequence[str]) -> Design | None:
-    """With every product of these columns, each as the formula first has it; `None` as in `_redesign`."""
+def with_interaction(design: Design, names: Sequence[str]) -> list[Design]:
+    """The design with every product of these columns, each as the formula first has it, if there is one."""
     terms, reads = _terms(design.formula)
     factors = [next((each for each in reads if reads[each] == [name]), quoted(name)) for name in names]
     for size in range(1, len(names) + 1):
@@ -40,23 +40,33 @@ def with_interaction(design: Design, names: Sequence[str]) -> Design | None:
     return _redesign(design, terms)
 
 
-def with_curve(design: Design, name: str) -> Design | None:
-    """With a curve in place of every factor that reads this column alone; `None` as in `_redesign`."""
+def with_curve(design: Design, name: str) -> list[Design]:
+    """The designs that let the quantile bend along this column: by a square, a logarithm or a free curve."""
     terms, reads = _terms(design.formula)
     own = [factor for factor in reads if reads[factor] == [name]]
 
-    def curved(term: Term, curve: str) -> Term:
-        if any(factor.startswith(_SPLINES) and factor not in own for factor in term):
-            return term  # the product of two splines has too many terms
-        return tuple(dict.fromkeys(curve if factor in own else factor for factor in term))
+    def curved(curve: str) -> list[Term]:
+        """The terms with `curve` in place of every factor that reads this column alone."""
+        changed = []
+        for term in terms:
+            if any(factor.startswith(_SPLINES) and factor not in own for factor in term):
+                changed.append(term)  # the product of two splines has too many terms
+            else:
+                changed.append(tuple(dict.fromkeys(curve if factor in own else factor for factor in term)))
+        return [*changed, (curve,)]
 
-    for curve in _curves(design, name, own):
-        if larger := _redesign(design, [*(curved(term, curve) for term in terms), (curve,)]):
-            return larger
-    return None
+    found = []
+    if not design.formula.is_factor(name, design.data) and not any(each.startswith(_SPLINES) for each in own):
+        found += _redesign(design, terms + curved(f"I({quoted(name)}**2)"))
+        if design.data[name].min() > 0:
+            found += _redesign(design, terms + curved(f"np.log({quoted(name)})"))
+    for curve in _free_curves(design, name, own):
+        if larger := _redesign(design, curved(curve)):
+            return found + larger
+    return found
 
 
-def _curves(design: Design, name: str, own: Sequence[str]) -> list[str]:
+def _free_curves(design: Design, name: str, own: Sequence[str]) -> list[str]:
     """Factors that free the quantile along this column, with twice the terms of its `own` if those are many."""
     column = quoted(name)
     present = sum(term == factor or term.startswith(f"{factor}[") for term in design.terms for factor in own)
@@ -67,8 +77,8 @@ def _curves(design: Design, name: str, own: Sequence[str]) -> list[str]:
     return [f"bs({column}, df={df})", f"cr({column}, df={df}, constraints='center')"]
 
 
-def _redesign(design: Design, terms: Sequence[Term]) -> Design | None:
-    """The design with an intercept and these terms; `None` if they add nothing, or would be refused."""
+def _redesign(design: Design, terms: Sequence[Term]) -> list[Design]:
+    """The design with an intercept and these terms; none if they add nothing, or would be refused."""
     distinct: dict[frozenset[str], str] = {}
     for term in terms:
         distinct.setdefault(frozenset(term), ":".join(term))
@@ -81,10 +91,10 @@ def _redesign(design: Design, terms: Sequence[Term]) -> Design | None:
         encoder, xt = formula.encode(data)
         factor = whiten(xt, encoder.terms)
     except DataError:
-        return None
+        return []
     if len(xt) <= len(design.terms):
-        return None
-    return replace(design, formula=formula, data=data, encoder=encoder, rows=make_rows(xt), factor=factor)
+        return []
+    return [replace(design, formula=formula, data=data, encoder=encoder, rows=make_rows(xt), factor=factor)]
 
 
 def _terms(formula: Formula) -> tuple[list[Term], dict[str, list[str]]]:

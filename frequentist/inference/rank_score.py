@@ -39,7 +39,7 @@ from frequentist.solver.screening import make_rows, tie_tolerance
 
 _ROUNDING = 1e-12  # relative to the numbers that were added up
 _SPARSITY = 4  # 1/f(0) is about this many times the median size of a residual
-_PERFECT_FIT = 1e-6  # of the response's size: what stands for a residual's when all are zero
+_PERFECT_FIT = 1e-3  # of the response's size: what stands for a residual's when all are zero
 
 
 class Score(NamedTuple):

@@ -4,8 +4,9 @@ Its remedy is a formula. Curves and interactions are added where the misfit is c
 again, until the check is content.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -79,48 +80,70 @@ def _cause(place: Place) -> str:
     )
 
 
+class _Attempt(NamedTuple):
+    """The problems of all the taus on one design, and their tests."""
+
+    problems: list[Problem]
+    found: list[LackOfFit]
+
+    @property
+    def design(self) -> Design:
+        return self.problems[0].design
+
+    @property
+    def worst(self) -> LackOfFit:
+        return min((each for each in self.found if each.places), key=lambda each: each.p_value)
+
+    def p_value(self, place: Place | None = None) -> float:
+        """Over all the taus, at one place or anywhere."""
+        p_values = [p for each in self.found for at, p in each.places.items() if place in (None, at)]
+        return min(p_values, default=1.0) * len(self.found)
+
+
 def _remedy(problems: Sequence[Problem], exact: Flags, found: Sequence[LackOfFit]) -> str:
     """One formula for all the taus."""
-    first = _worst(found)
-    problems = [problem for problem, each in zip(problems, found, strict=True) if each.places]
-    larger = None
-    is_mended = False
+    tested = [t for t, each in enumerate(found) if each.places]
+    first = attempt = _Attempt([problems[t] for t in tested], [found[t] for t in tested])
     for _ in range(_MOST_ADDITIONS):
-        step = _enlarge(larger or problems[0].design, _worst(found))
-        if step is None:
+        larger = _enlarge(attempt, exact)
+        if larger is None:
             break
-        moved = [_moved_to(problem, step) for problem in problems]
-        if not all(np.isfinite(each.solve_whitened()).all() for each in moved):
-            break
-        larger = step
-        found = [search(each, exact) for each in moved]
-        is_mended = not any(each.p_value < _CONTENT / len(found) for each in found)
-        if is_mended:
-            break
-    if larger is None:
-        return _in_words(first)
-    advice = f'Fit again with the formula "{larger.formula.text}".'
-    return advice if is_mended else f"{advice} If that fails too, try another scale for the response."
+        attempt = larger
+        if attempt.p_value() >= _CONTENT:
+            return f'Fit again with the formula "{attempt.design.formula.text}".'
+    if attempt is first:
+        return _in_words(first.worst)
+    return (
+        f'Fit again with the formula "{attempt.design.formula.text}". If that fails too, try another scale for '
+        "the response."
+    )
 
 
-def _worst(found: Sequence[LackOfFit]) -> LackOfFit:
-    return min((each for each in found if each.places), key=lambda each: each.p_value)
+def _enlarge(attempt: _Attempt, exact: Flags) -> _Attempt | None:
+    """With the least addition that mends the clearest misfit, or else the largest that the rows determine."""
+    for place, designs in _additions(attempt):
+        solved = []
+        for design in designs:
+            moved = [_moved_to(problem, design) for problem in attempt.problems]
+            if all(np.isfinite(each.solve_whitened()).all() for each in moved):
+                solved.append(_Attempt(moved, [search(each, exact) for each in moved]))
+        if mended := [each for each in solved if each.p_value(place) >= _CONTENT]:
+            return min(mended, key=lambda each: (len(each.design.terms), -each.p_value(place)))
+        if solved:
+            return max(solved, key=lambda each: (len(each.design.terms), each.p_value(place)))
+    return None
 
 
-def _enlarge(design: Design, found: LackOfFit) -> Design | None:
-    """The design with the addition that the clearest misfit calls for. The fitted values name none."""
-    names = design.formula.covariates
-    for place, p_value in found.places.items():
-        larger = None
-        if p_value >= 1:
-            break
-        if place.along is not None:
-            larger = with_curve(design, place.along)
-        elif place.across:
-            larger = with_interaction(design, place.across)
-        if larger:
-            return larger
-    return with_interaction(design, names) if 1 < len(names) <= _MOST_CROSSED else None
+def _additions(attempt: _Attempt) -> Iterator[tuple[Place, list[Design]]]:
+    """The larger designs that each misfit calls for, from the clearest on. The fitted values name none."""
+    design = attempt.design
+    for place, p_value in attempt.worst.places.items():
+        if p_value < 1 and place.along is not None:
+            yield place, with_curve(design, place.along)
+        elif p_value < 1 and place.across:
+            yield place, with_interaction(design, place.across)
+    if 1 < len(design.formula.covariates) <= _MOST_CROSSED:
+        yield Place(), with_interaction(design, design.formula.covariates)
 
 
 def _moved_to(problem: Problem, design: Design) -> Problem:

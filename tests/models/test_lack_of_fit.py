@@ -1,5 +1,6 @@
 import re
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -74,7 +75,7 @@ def test_every_model_finds_a_missed_curve_and_its_remedy_works(name):
     fit = MODELS[name]("dose + arm", data).fit(inference=None)
     with pytest.warns(bqr.DataWarning, match="'linear quantile' fails at tau 0.5.* along 'dose'"):
         found = linearity(fit).iloc[0]
-    assert not found["holds"] and offered(found["remedy"]) == "C(dose) + arm"
+    assert not found["holds"] and offered(found["remedy"]) == "dose + arm + I(dose**2)"
     assert check(MODELS[name](offered(found["remedy"]), data))["holds"]
 
 
@@ -84,10 +85,11 @@ def test_every_model_finds_a_missed_curve_and_its_remedy_works(name):
         ("a + b", lambda d: np.sin(3 * d["a"]), "bs(a, df=10) + b"),
         ("a + b + arm", lambda d: d["a"] * d["arm"], "a + b + arm + a:arm"),
         ("np.exp(a / 9) + site", lambda d: d["a"] * (d["site"] == "east"), "np.exp(a / 9):site"),
-        ("a * C(arm)", lambda d: (2 * d["arm"] - 1) * d["a"] ** 2, "bs(a, df=5):C(arm)"),
-        ("{a + 1} + b", lambda d: d["b"] ** 2, "I(a + 1) + bs(b, df=5)"),
-        ("a + b", lambda d: (d["a"] + d["b"]) ** 2, "bs(b, df=5)"),
-        ("0 + a", lambda d: 2, "bs(a, df=5)"),
+        ("a * C(arm)", lambda d: (2 * d["arm"] - 1) * d["a"] ** 2, "I(a**2):C(arm)"),
+        ("{a + 1} + b", lambda d: d["b"] ** 2, "I(a + 1) + b + I(b**2)"),
+        ("a + b", lambda d: (d["a"] + d["b"]) ** 2, "I(b**2)"),
+        ("dose", lambda d: d["dose"] % 2, "C(dose)"),
+        ("0 + a", lambda d: 2, "y ~ a"),
         (
             "(arm + I(a > 0) + I(b > 0))**2",
             lambda d: 3 * d["arm"] * (d["a"] > 0) * (d["b"] > 0) - 0.3 * d["a"],
@@ -100,6 +102,14 @@ def test_the_remedy_mends_what_was_missed(right, extra, expected):
     found = check(MODELS["Longitudinal"](right, data))
     assert not found["holds"] and expected in found["remedy"] and "another scale" not in found["remedy"]
     assert check(MODELS["Longitudinal"](offered(found["remedy"]), data))["holds"]
+
+
+def test_the_remedy_is_a_formula_that_few_events_can_bear():
+    pbc = bqr.datasets.load("pbc")
+    model = partial(bqr.DependentCensoring, data=pbc, event="status == 2", dependent="status == 1", kendall=0)
+    found = check(model("time ~ age + bili"), 0.25)
+    assert offered(found["remedy"]) == "age + bili + np.log(bili)"
+    assert check(model("time ~ age + bili + np.log(bili)"), 0.25)["p_value"] > 0.05
 
 
 def test_a_formula_with_unknown_code_is_not_evaluated_again():
