@@ -53,7 +53,7 @@ class Equation:
         xt: The whitened covariates, (terms, rows).
         r: The residuals, with exact zeros for the rows on the fitted plane.
         exact: The rows whose response is not censored.
-        resampled: Pairs (w, a) as resamples of the clusters give them, with the weights estimated afresh.
+        resampled: The e of each of some resamples of the clusters, with the weights estimated afresh.
     """
 
     xt: Floats
@@ -62,7 +62,7 @@ class Equation:
     a: Floats
     exact: Flags
     clusters: Groups
-    resampled: Sequence[tuple[Floats, Floats]] = ()
+    resampled: Sequence[Floats] = ()
 
     def misfits(self, families: Iterable[Floats]) -> Iterator[Misfit]:
         """The test of each family, which is given as (functions, rows)."""
@@ -84,7 +84,9 @@ class Equation:
             totals=self.clusters.totals(rest * self._e) * self._leverage_factor,
             seen=squares @ self._e**2,
             expected=length * np.mean(self._e**2),
-            resampled=np.var(rest @ self._resampled_e.T, axis=1, ddof=1) if self.resampled else 0 * length,
+            resampled=np.var([rest @ e for e in self.resampled], axis=0, ddof=1)
+            if self.resampled
+            else 0 * length,
         )
 
     @cached_property
@@ -107,10 +109,6 @@ class Equation:
     @cached_property
     def _e(self) -> Floats:
         return self.w * self._above - self.a
-
-    @cached_property
-    def _resampled_e(self) -> Floats:
-        return np.array([w * self._above - a for w, a in self.resampled])
 
     def _beyond_ties(self, rest: Floats) -> Floats:
         """|Σ q̃ e|. Where responses are tied at the quantile, it is the least that any fractions would give."""

@@ -48,7 +48,7 @@ NOT_TESTED = LackOfFit(np.nan, np.nan, {})
 
 
 def search(problem: Problem, exact: Flags, resampled: Sequence[Problem] = ()) -> LackOfFit:
-    """Test the problem's own solution. `exact` marks the uncensored responses; `resampled` is as in `Equation`."""
+    """Test the problem's own solution. `exact` marks the uncensored responses; `resampled` are its resamples."""
     design = problem.design
     theta = problem.solve_whitened()
     if not np.isfinite(theta).all():
@@ -71,7 +71,7 @@ def search(problem: Problem, exact: Flags, resampled: Sequence[Problem] = ()) ->
         a=problem.a[used],
         exact=exact[used],
         clusters=_clusters_of(design, used),
-        resampled=[(each.w[used], each.a[used]) for each in resampled],
+        resampled=[_resampled_e(each, theta, tolerance)[used] for each in resampled],
     )
     places = _Places(design, used, fitted[used])
     found = dict(zip(places.all, equation.misfits(map(places.family, places.all)), strict=True))
@@ -82,6 +82,13 @@ def search(problem: Problem, exact: Flags, resampled: Sequence[Problem] = ()) ->
     ranked = dict(sorted(adjusted.items(), key=lambda item: (item[1], -found[item[0]].statistic)))
     worst = next(iter(ranked))
     return LackOfFit(found[worst].statistic, min(ranked[worst], 1.0), ranked)
+
+
+def _resampled_e(problem: Problem, theta: Floats, tolerance: float) -> Floats:
+    """At the original estimate `theta`; but the weights of a `local` problem hold only at its own solution."""
+    r = problem.residuals(problem.solve_whitened() if problem.local else theta)
+    above = (r > tolerance) + 0.5 * (np.abs(r) <= tolerance)
+    return problem.w * above - problem.a
 
 
 def _allow_for_search(p_values: dict[Place, float]) -> dict[Place, float]:
