@@ -57,7 +57,7 @@ def trim_all(texts: Texts) -> Texts:
     texts = pc.utf8_trim(texts, _PADDING)
     distinct = pc.unique(texts)
     composed = pa.array([unicodedata.normalize("NFC", text) for text in distinct.to_pylist()])
-    return composed.take(pc.index_in(texts, distinct))
+    return texts if composed.equals(distinct) else composed.take(pc.index_in(texts, distinct))
 
 
 def pieces(texts: Texts) -> list[Texts]:

@@ -23,7 +23,7 @@ from bqr.reading.cells import (
 )
 from bqr.reading.layout import Table
 from bqr.reading.numerals import MARKS, Evidence, Numerals, column_mark, plain, usual_mark
-from bqr.reading.quick import EXACT_DIGITS, quick_numbers, without_missing
+from bqr.reading.quick import EXACT_DIGITS, FIRST_CELLS, quick_numbers, without_missing
 from frequentist.errors import DataError, DataWarning, listing, warn
 
 _SPREADSHEET_ERROR = (
@@ -111,8 +111,15 @@ class _Column:
             return truths.astype("boolean") if truths.hasnans else truths
         if not is_ascii(lower):
             lower = pa.array([normalize("NFKC", text).casefold() for text in lower.to_pylist()])
+        elif self._in_one_case(lower):
+            return self._series(self.distinct)
         self._warn_of_twins(self.distinct, pc.utf8_rtrim(lower, "."))
         return self._series(self.distinct)
+
+    def _in_one_case(self, lower: Texts) -> bool:
+        """Whether no two texts can differ only in case or a final point, which spares a search of many codes."""
+        one_case = lower.equals(self.distinct) or pc.ascii_upper(lower).equals(self.distinct)
+        return one_case and not as_mask(pc.ends_with(lower, ".")).any()
 
     def _numbers(self, mark: str) -> pd.Series:
         """Numbers if that loses nothing. Otherwise text, in which numbers have decimal points."""
@@ -204,6 +211,11 @@ class _Column:
 def _distinct_cells(cells: Cells) -> tuple[NDArray[Any], Texts, list[Any]]:
     """Each row's place among the distinct cells (-1 if missing), their text, and a workbook's own values."""
     text = without_missing(cells.text)
+    first = text[:FIRST_CELLS]
+    if cells.stored is None and len(pc.unique(first)) == FIRST_CELLS and not Numerals(first).either.any():
+        # Codes or notes, which seldom repeat. To find those that do would take longer than to examine all.
+        present = as_mask(text.is_valid())
+        return np.where(present, np.cumsum(present) - 1, -1), text.drop_null().combine_chunks(), []
     if cells.stored is None:
         encoded = text.dictionary_encode().combine_chunks()
         return encoded.indices.fill_null(-1).to_numpy(), encoded.dictionary, []

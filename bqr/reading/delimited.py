@@ -1,7 +1,7 @@
 """Delimited text to a table of cells.
 
-The first rows show the delimiter and the header. Arrow's parser reads the rest, if each row is one line
-with regular quotes and the same number of cells. Python's `csv` module reads any other file, more slowly,
+The first rows show the delimiter and the header. Arrow's parser reads the rest, if each row has regular
+quotes and the same number of cells. Python's `csv` module reads any other file, more slowly,
 or finds the row at fault.
 """
 
@@ -15,10 +15,21 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 from pyarrow import csv as arrow_csv
 
-from bqr.reading.cells import IDENTIFIER_NAME, Cells, Row, matching, preview, trim, trim_all
+from bqr.reading.cells import (
+    IDENTIFIER_NAME,
+    Cells,
+    Row,
+    Texts,
+    byte_range,
+    matching,
+    preview,
+    trim,
+    trim_all,
+)
 from bqr.reading.encoding import as_one_text
 from bqr.reading.layout import SAMPLE_ROWS, Table, find_header, is_empty, lines_above, make_table
 from frequentist.errors import DataError, DataWarning, listing, warn
@@ -113,30 +124,54 @@ def _regular_body(source: _Source, header: Row, first: Row) -> _Body | None:
     line_ends = islice(_LINE_END.finditer(source.content), first.number - 2, None)
     start = next(line_ends).end()
     body = pa.py_buffer(source.content)[start:]
-    if (source.delimiter == " " or source.content.find(b'"', start) >= 0) and not _is_regular(body, source):
+    has_quotes = source.content.find(b'"', start) >= 0
+    if (has_quotes or source.delimiter == " ") and not _is_regular(body, source):
         return None
     names = [str(position) for position in range(width)]
     try:
         parsed = arrow_csv.read_csv(
             pa.BufferReader(body),
             arrow_csv.ReadOptions(column_names=names, use_threads=False),
-            arrow_csv.ParseOptions(delimiter=source.delimiter, ignore_empty_lines=False),
+            arrow_csv.ParseOptions(
+                delimiter=source.delimiter, ignore_empty_lines=False, newlines_in_values=has_quotes
+            ),
             arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
             pa.system_memory_pool(),  # Arrow's own asks for huge pages, which can take longer than the parsing
         ).columns
     except pa.ArrowInvalid:
         return None
+    row_numbers = _line_numbers(parsed, first.number, source.delimiter)
+    if row_numbers is None:
+        return None
     columns = [Cells(trim_all(parsed.pop(0))) for _ in names]
     if not all(map(is_empty, columns[len(header.cells) :])):
         return None
-    return _Body(columns, first.number + np.arange(len(columns[0].text)))
+    return _Body(columns, row_numbers)
+
+
+def _line_numbers(columns: list[Texts], first: int, delimiter: str) -> NDArray[np.int64] | None:
+    """The line on which each row starts. None if a cell that spans lines may have swallowed whole rows."""
+    numbers = np.arange(first, first + len(columns[0]))
+    broken = [column for column in columns if _has_line_ends(column)]
+    if not broken:
+        return numbers
+    extra = np.sum([pc.count_substring_regex(each, r"\r\n|\r|\n").to_numpy() for each in broken], axis=0)
+    rows = np.flatnonzero(extra)
+    inside = np.sum([pc.count_substring(each.take(rows), delimiter).to_numpy() for each in columns], axis=0)
+    if np.any(inside >= extra[rows] * (len(columns) - 1)):
+        return None
+    return numbers + np.cumsum(extra) - extra
+
+
+def _has_line_ends(column: Texts) -> bool:
+    return byte_range(column)[0] <= ord("\r")
 
 
 def _is_regular(body: pa.Buffer, source: _Source) -> bool:
-    """Whether quotes enclose whole cells within a line, and no run of spaces stands for one delimiter."""
+    """Whether quotes enclose whole cells, and no run of spaces stands for one delimiter."""
     delimiter = rf"\x{ord(source.delimiter):02x}"
     bare = rf'[^"\r\n{delimiter}]' + ("+" if source.delimiter == " " and source.padded else "*")
-    cell = rf'(?:"(?:[^"\r\n]|"")*"|{bare})'
+    cell = rf'(?:"(?:[^"]|"")*"|{bare})'
     line = rf"(?:{cell}(?:{delimiter}{cell})*)?"
     return bool(matching(as_one_text(body), rf"{line}(?:[\r\n]{line})*")[0])
 

@@ -57,8 +57,10 @@ class Numerals:
         if not is_ascii(texts):
             texts = pa.array([text.translate(_TO_ASCII) for text in texts.to_pylist()])
         self.texts = texts
-        self.under: dict[str, Mask] = {mark: matching(texts, _GRAMMARS[mark]) for mark in MARKS}
-        self.either = self.under["."] | self.under[","]
+        self.either = matching(texts, _ANY_NUMERAL.pattern)
+        self.under: dict[str, Mask] = {
+            mark: matching(texts, _GRAMMARS[mark]) if self.either.any() else self.either for mark in MARKS
+        }
 
     def evidence(self) -> Evidence:
         alone = {mark: self.under[mark] & ~self.under[_OTHER[mark]] for mark in MARKS}

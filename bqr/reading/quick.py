@@ -21,7 +21,7 @@ from bqr.reading.numerals import Evidence, Numerals
 _MARKERS = pa.array(sorted(MISSING))
 _LONGEST_MARKER = max(map(len, MISSING))
 EXACT_DIGITS = 15  # that a float always keeps
-_FIRST_CELLS = 500  # enough to rule out a quick reading, or to prove a decimal mark, in most columns
+FIRST_CELLS = 500  # enough to rule out a quick reading, or to prove a decimal mark, in most columns
 
 
 class Quick(NamedTuple):
@@ -32,7 +32,7 @@ class Quick(NamedTuple):
 def quick_numbers(name: str, cells: Cells, decimal: str | None) -> Quick | None:
     """The column as numbers, if Arrow can convert it as it stands and nothing in it is in doubt."""
     text = without_missing(cells.text)
-    first = text[:_FIRST_CELLS].drop_null()
+    first = text[:FIRST_CELLS].drop_null()
     numerals = Numerals(first)
     if not numerals.either.all():
         return None
@@ -43,7 +43,7 @@ def quick_numbers(name: str, cells: Cells, decimal: str | None) -> Quick | None:
     mark = decimal or next(iter(proofs), None)
     if cells.stored is not None and not typed_in:
         mark = "."
-    if mark == "," and (cells.stored is not None or _any(pc.match_substring(text, "."))):
+    if mark == "," and cells.stored is not None:
         return None
     if (values := _converted(text, np.float64, commas=mark == ",")) is None:
         return None
@@ -53,7 +53,7 @@ def quick_numbers(name: str, cells: Cells, decimal: str | None) -> Quick | None:
 
 
 def _has_fraction(values: NDArray[Any]) -> bool:
-    return any(np.any(np.floor(part) < part) for part in (values[:_FIRST_CELLS], values))
+    return any(np.any(np.floor(part) < part) for part in (values[:FIRST_CELLS], values))
 
 
 def _quick_integers(text: Texts) -> Quick | None:
@@ -76,14 +76,19 @@ def _converted(text: Texts, kind: Any, *, commas: bool = False) -> NDArray[Any] 
     start = 0
     for piece in pieces(text):
         try:
-            numbers = pc.cast(
-                pc.replace_substring(piece, ",", ".") if commas else piece, pa.from_numpy_dtype(kind)
-            )
+            numbers = pc.cast(_with_points(piece) if commas else piece, pa.from_numpy_dtype(kind))
         except pa.ArrowInvalid:
             return None
         values[start : start + len(piece)] = numbers.to_numpy(zero_copy_only=False)
         start += len(piece)
     return values
+
+
+def _with_points(text: Texts) -> Texts:
+    """Commas and points swapped, so that a point, which may group thousands, stops the conversion."""
+    validity, offsets, data = text.buffers()
+    swapped = pa.py_buffer(data.to_pybytes().translate(bytes.maketrans(b",.", b".,")))
+    return pa.Array.from_buffers(text.type, len(text), [validity, offsets, swapped], offset=text.offset)
 
 
 def without_missing(text: Texts) -> Texts:

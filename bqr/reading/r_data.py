@@ -31,7 +31,11 @@ def read_r(content: bytes, name: str | None, encoding: str | None, *, labels: bo
     """The file's one data frame, or the one that is named."""
     stored = _objects(content, encoding)
     objects = stored if isinstance(stored, dict) else {"": stored}
-    frames = {str(key): each for key, each in objects.items() if isinstance(each, _Frame)}
+    frames = {
+        str(key): each
+        for key, each in objects.items()
+        if isinstance(each, _Frame) and isinstance(each.columns, Mapping)
+    }
     if not frames:
         raise DataError("It holds no data frame. In R, save one with saveRDS(as.data.frame(x), file).")
     if name is None and len(frames) > 1:
@@ -80,7 +84,7 @@ def _table(frame: _Frame, *, labels: bool) -> pd.DataFrame:
     row_names = np.asarray(frame.attributes.get("row.names", []))
     if row_names.dtype.kind in "UO":
         columns["column_1"] = pd.Series(row_names.tolist())  # as from write.csv
-    for name, values in dict(frame.columns).items():
+    for name, values in frame.columns.items():
         if isinstance(values, _Labelled):
             columns[str(name)] = _from_haven(str(name), values, labels=labels)
         elif isinstance(values, _Frame | list | dict) or np.shape(values)[1:] not in ((), (1,)):

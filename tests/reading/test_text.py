@@ -205,13 +205,15 @@ def test_a_cell_far_down_counts_as_one_at_the_top(read, last, value):
 
 def test_rows_keep_the_numbers_of_their_lines(read):
     with pytest.warns(DataWarning, match="'x' in row 604"):
+        read('a,y\n"p\r\nq\nr",1\n' + "s,2\n" * 599 + "t,x\n")
+    with pytest.warns(DataWarning, match="'x' in row 604"):
         read("Title\r\na,y\r\n" + "1,2\r\n\r\n" * 300 + ",\r\n3,x\r\n")
 
 
 @pytest.mark.parametrize("seed", range(25))
 def test_both_parsers_read_what_pandas_wrote(read, seed):
     rng = np.random.default_rng(seed)
-    words = ["a b", 'say "no"', "x,y", "x;y", "é", "it's", None]
+    words = ["a b", 'say "no"', "x,y", "x;y", "é", "it's", "two\r\nlines", None]
     table = pd.DataFrame(
         {
             "n": rng.integers(-(10**9), 10**9, 30),
@@ -230,6 +232,19 @@ def test_both_parsers_read_what_pandas_wrote(read, seed):
     )
     pd.testing.assert_frame_equal(read(text), table, check_exact=True)
     pd.testing.assert_frame_equal(read(text + " \n"), table, check_exact=True)  # a line that Arrow declines
+
+
+def test_many_codes(read):
+    codes = [f"P{k}" for k in range(600)]
+    text = "code,y\n" + "".join(f"{code},1\n" for code in codes) + "NA,2\nP7,3\n"
+    assert read(text).code.fillna("").tolist() == [*codes, "", "P7"]
+    with pytest.warns(DataWarning, match="both 'P8' in row 10 and 'p8' in row 604"):
+        read(text + "p8,4\n")
+
+
+def test_a_point_far_down_a_column_of_decimal_commas(read):
+    with pytest.raises(DataError, match="mixes decimal points"):
+        read("a;y\n" + "1;2,5\n" * 600 + "1;2.5\n")
 
 
 def test_the_table_can_be_edited(read):
