@@ -59,7 +59,7 @@ def read_times(design: Design, event: Flags, terminal_time: str, terminal: Flags
     if design.formula.outcomes != [name] and not design.formula.is_duration:
         raise DataError(
             f"The left side must be the column of times itself, not {name!r}, so that it can be set against "
-            f"{terminal_time!r}. Use `link` to transform it."
+            f"{terminal_time!r}. Use `link` to transform both, or add both to the table as columns."
         )
     refuse_non_finite(end[None], (terminal_time,), design.labels)
     gap = np.where(np.isclose(time, end, rtol=_SAME_TIME, atol=0), 0.0, end - time)
@@ -74,7 +74,7 @@ def read_times(design: Design, event: Flags, terminal_time: str, terminal: Flags
             f"{name!r} ends before {terminal_time!r} with no event in "
             f"{rows_at_fault(design.labels, early, time)}. The method has one end of follow-up for both, so "
             f"these subjects count as free of the event until {terminal_time!r}. If that is not known, censor "
-            f"both times at {name!r}.",
+            f"both times there: set {terminal_time!r} to {name!r} in those rows, with no death.",
             DataWarning,
         )
     times = Times(time=np.where(event & (gap > 0), time, end), event=event, end=end, terminal=terminal)

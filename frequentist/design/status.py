@@ -1,6 +1,7 @@
 """Event indicators, from a column of yes and no or from a condition such as "status == 2"."""
 
 import ast
+import re
 
 import numpy as np
 import pandas as pd
@@ -10,16 +11,35 @@ from frequentist.compiled import Floats
 from frequentist.design.cells import as_text
 from frequentist.design.expressions import hide_names, parse_expression, quoted, variables
 from frequentist.design.table import Table
-from frequentist.errors import DataError, listing, suggest
+from frequentist.errors import DataError, DataWarning, listing, suggest, warn
 
 _WORDS = {"yes": 1.0, "true": 1.0, "1": 1.0, "1.0": 1.0, "no": 0.0, "false": 0.0, "0": 0.0, "0.0": 0.0}
 _EVENT_WORDS = ("dead", "death", "died", "deceased", "event", "failed", "failure", "relapse", "yes", "y", "t")
+_NO_EVENT = re.compile(r"cens|alive|living|stable|lost|ongoing|free|survi|^no(t|ne)?\b", re.IGNORECASE)
+# CDISC's CNSR is 1 for a censored time. "cens" and "censor" are used both ways.
+_CENSORING_NAME = re.compile(r"cnsr|(is_?)?censored", re.IGNORECASE)
 
 
 def use_status(table: Table, status: str, role: str) -> None:
     """Read an indicator into `table.derived[role]`."""
     bare = not isinstance(status, str) or status in table.names or not set(status) & set("=<>!~&|( ")
     table.derived[role] = _from_column(table, status, role) if bare else _from_condition(table, status, role)
+    if bare and _marks_censoring(status, role):
+        warn(
+            f"{role}={status!r} takes 1 or True for an event that was seen, but the name says that it marks a "
+            f'censored time. If it does, give {role}="~{status}". If it marks events, rename the column.',
+            DataWarning,
+        )
+
+
+def _marks_censoring(name: str, role: str) -> bool:
+    return role != "dependent" and _CENSORING_NAME.fullmatch(name) is not None
+
+
+def _likely_event(codes: list[str]) -> str:
+    """The code to show in an example, since many will copy it: the last that does not say "no event"."""
+    events = [code for code in codes if code.lower() in _EVENT_WORDS]
+    return (events or [code for code in codes if not _NO_EVENT.search(code)] or codes)[0 if events else -1]
 
 
 def _from_column(table: Table, name: str, role: str) -> Floats:
@@ -35,7 +55,7 @@ def _from_column(table: Table, name: str, role: str) -> Floats:
     codes = sorted(values.dropna().unique().tolist())
     if not set(codes) <= {0, 1}:
         shown = [code if isinstance(code, str) else f"{code:g}" for code in codes]
-        likely = next((code for code in shown if code.lower() in _EVENT_WORDS), shown[-1])
+        likely = shown[0] if _marks_censoring(name, role) else _likely_event(shown)
         likely = repr(likely) if isinstance(codes[0], str) else likely
         raise DataError(
             f"Column {name!r} holds {listing(shown, 8)}, so it is not clear which rows count as {role}. "
@@ -101,12 +121,11 @@ def _refuse_codes_for_labels(name: str, column: pd.Series, condition: str, role:
         return
     labels = pd.Series([label for label in as_text(column).unique() if label], dtype=object)
     if len(labels) and not labels.str.contains(r"^[-+.\d]*$").any():
-        likely = next((label for label in labels if label.lower() in _EVENT_WORDS), None)
         raise DataError(
             f"{role}={condition!r} needs numbers, but column {name!r} holds the labels "
             f"{listing(map(repr, labels), 8)}. Name the label that counts, as in "
-            f'{role}="{quoted(name)} == {likely or labels[0]!r}". If the file has codes behind its labels, read it '
-            "with labels=False to keep those."
+            f'{role}="{quoted(name)} == {_likely_event(sorted(labels))!r}". If the file has codes behind its '
+            "labels, read it with labels=False to keep those."
         )
 
 

@@ -73,7 +73,7 @@ def _refuse_aliases(factor: Floats, lengths: Floats, terms: Sequence[str]) -> No
             partners = [repr(terms[k]) for k, share in zip(kept, shares, strict=True) if abs(share) > 1e-7]
             faults.append(f"{term!r} is a linear combination of {listing(partners)}")
     remedy = "Remove a repeated or constant column, leave out one dummy of each set, or merge empty cells."
-    if any(re.match(r"(cr|cs|cc)\((?!.*constraints)", term) for term in terms):
+    if any(re.match(r"""["'](cr|cs|cc)\((?!.*constraints)""", fault) for fault in faults):
         remedy = "A natural or cyclic spline holds a constant: add constraints='center' to it."
     elif any(re.match(r"""["'](bs|cr|cs|cc)\(""", fault) for fault in faults):
         remedy = TIED_KNOTS

@@ -133,5 +133,5 @@ def _tie_remedy(responses: Floats, tied: Floats, tau: float, is_clear: Callable[
             return f"Choose a tau whose quantile is clear of the value {commonest:g}, such as tau={other:g}."
     return (
         "If the response is rounded or a count, jitter it: add uniform noise, centred on 0 and one rounding step "
-        "wide, to the recorded values, and fit again."
+        "wide, to the recorded values that are not censored, and fit again."
     )
