@@ -13,32 +13,32 @@ Departures from the printed text:
 - Each step is solved exactly, not by Nelder-Mead.
 - The iteration can stall on a censored time. So it runs from two starts, the root of the
   inverse-probability-weighted equation and the minimiser of (3), and the least ‖S‖ wins.
+- Where both stall far from a root, `search_on` looks further.
 - ‖S‖ is taken in whitened coordinates, to be free of units. An event on the fitted plane may count as
   any fraction of a survivor, so that ‖S‖ is 0 at a sign change; a censored time there has survived.
 - Past the identified range the iteration returns the last follow-up time. A quantile counts as
   identified only if the inverse-probability-weighted equation has a root.
 - v is rescaled so that Σ v x' = Σ x x'. The root is the same, and the steps of section 2.4 then have the
   right length, which is the aim of the referee's remark in section 6.
+- Rows whose quantiles lie beyond follow-up can be left out: see `yin_cai_follow_up`.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from frequentist.censoring.kaplan_meier import (
-    Timeline,
-    censoring_curve,
-    first_at_or_after,
-    perturbed_curve,
-    tally,
-)
-from frequentist.compiled import Flags, Floats, kernel
-from frequentist.groups import Groups
+from frequentist.censoring.kaplan_meier import Timeline, first_at_or_after
+from frequentist.compiled import Flags, Floats, Ints, kernel
 from frequentist.solver.linear import accumulate, add_scaled, assign, distance, dot, multiply
 from frequentist.solver.screening import Rows, resample_band, solve, tie_tolerance
-from frequentist.solver.simplex import OPTIMAL, vertex_at
+from frequentist.solver.simplex import OPTIMAL, Vertex, vertex_at
 
-_MOST_STEPS = 100
+_MOST_STEPS = 100  # from one start
+_MOST_SWEEPS = 500  # of the least squares for the rows on the plane
+_ZERO = 1e-4  # of ‖S‖, to which one row adds about 1
+_FURTHER_STARTS = 12
+_NEAR = 0.5  # standard errors from a root, within which the search ends
+_FAR = 1.0  # standard errors from a root, beyond which an estimate has not converged
 
 
 class SurvivalData(NamedTuple):
@@ -50,6 +50,25 @@ class SurvivalData(NamedTuple):
     weighted: bool  # whether v differs from x
 
 
+class Equation(NamedTuple):
+    """S(β) = `shift`, for one sample or resample."""
+
+    data: SurvivalData
+    curve: Floats  # Ĝ at each slot of the timeline
+    u: Floats  # the case weights
+    tau: float
+    shift: Floats
+
+
+class Terms(NamedTuple):
+    """The equation at one β."""
+
+    w: Floats  # u / Ĝ(x'β), the weights of the next step
+    e: Floats  # uê
+    score: Floats  # S(β) − shift
+    norm: float
+
+
 class Root(NamedTuple):
     beta: Floats  # NaN if the quantile is not identified
     previous: Floats  # the fit at which the last step froze Ĝ
@@ -59,190 +78,203 @@ class Root(NamedTuple):
 
 
 @kernel
-def linearise(
-    data: SurvivalData,
-    curve: Floats,
-    u: Floats,
-    tau: float,
-    shift: Floats,
-    beta: Floats,
-    w: Floats,
-    e: Floats,
-) -> float:
-    """Fill `w` with the next step's weights u / Ĝ(x'β), and `e` with uê. Return ‖S(β) − shift‖."""
-    _, y, event, line, vt, _ = data
-    p, n = vt.shape
-    multiply(data.rows.xt, beta, e)
-    tolerance = tie_tolerance(beta)
-    free, count = np.empty(n, np.int64), 0
-    seen, stratum, inverse = np.nan, -1, 0.0
-    for i in range(n):
-        fitted = e[i]
-        if u[i] == 0:
-            w[i], e[i] = 0.0, 0.0
-            continue
-        if fitted != seen or line.stratum[i] != stratum:
-            seen, stratum = fitted, line.stratum[i]
-            last = line.starts[stratum + 1] - 1
-            inverse = 1 / curve[first_at_or_after(line.times, line.starts[stratum], last, fitted - tolerance)]
-        w[i] = u[i] * inverse
-        e[i] = w[i] * (y[i] >= fitted - tolerance) - (1 - tau) * u[i]
-        if abs(y[i] - fitted) <= tolerance and event[i]:
-            free[count] = i
-            count += 1
-    score = np.empty(p)
-    accumulate(vt, e, score)
-    add_scaled(score, -1.0, shift)
-    # Least squares over the fractions of the events on the plane, one coordinate at a time.
-    norm = dot(score, score)
-    for _ in range(500):
-        for i in free[:count]:
-            along, length = 0.0, 1e-300
-            for k in range(p):
+def no_root(terms: int) -> Root:
+    return Root(np.full(terms, np.nan), np.full(terms, np.nan), np.inf, 0, False)
+
+
+@kernel
+def _share_out(equation: Equation, on_plane: Ints, w: Floats, e: Floats, score: Floats) -> float:
+    """Let each event on the plane count as the fraction of a survivor that makes ‖S‖ least, and return that."""
+    vt = equation.data.vt
+    squared = dot(score, score)
+    for _ in range(_MOST_SWEEPS):
+        for i in on_plane:
+            along = 0.0
+            length = 1e-300
+            for k in range(score.size):
                 along += vt[k, i] * score[k]
                 length += vt[k, i] ** 2
-            least = -(1 - tau) * u[i]
+            least = -(1 - equation.tau) * equation.u[i]
             change = min(max(e[i] - along / length, least), least + w[i]) - e[i]
             e[i] += change
-            for k in range(p):
+            for k in range(score.size):
                 score[k] += change * vt[k, i]
-        before, norm = norm, dot(score, score)
-        if norm < 1e-14 or norm > before * (1 - 1e-6):
+        before = squared
+        squared = dot(score, score)
+        if squared < 1e-14 or squared > before * (1 - 1e-6):
             break
-    return np.sqrt(norm)
+    return np.sqrt(squared)
 
 
 @kernel
-def correction(data: SurvivalData, e: Floats) -> Floats:
-    """U(β) of section 2.4: Σ (x − v) uê, the linear term that the working matrix adds to a step."""
-    plain, weighted = np.zeros(data.vt.shape[0]), np.zeros(data.vt.shape[0])
-    if data.weighted:
-        accumulate(data.rows.xt, e, plain)
-        accumulate(data.vt, e, weighted)
-        add_scaled(plain, -1.0, weighted)
-    return plain
-
-
-@kernel
-def estimate(data: SurvivalData, curve: Floats, u: Floats, tau: float, shift: Floats, start: Floats) -> Root:
-    """Solve S(β) = `shift` with case weights `u`. `start` affects only the time taken."""
-    rows, y, event, line, _, _ = data
-    p, n = rows.xt.shape
-    band = resample_band(rows)
-    w, e, ipw = np.empty(n), np.empty(n), np.empty(n)
+def evaluate(equation: Equation, beta: Floats) -> Terms:
+    """Equation (2) at `beta`."""
+    data, curve, u, tau, shift = equation
+    line = data.line
+    n = u.size
+    fitted = np.empty(n)
+    multiply(data.rows.xt, beta, fitted)
+    tolerance = tie_tolerance(beta)
+    w = np.zeros(n)
+    e = np.zeros(n)
+    on_plane = np.empty(n, np.int64)
+    count = 0
+    looked_up = np.nan  # neighbouring rows often share their fit, and so their Ĝ
+    stratum = -1
+    inverse = 0.0
     for i in range(n):
-        ipw[i] = u[i] * event[i] / curve[line.slot[i]]
-    total, observed, c = np.empty(p), np.empty(p), np.empty(p)
-    accumulate(rows.xt, u, total)
-    accumulate(rows.xt, ipw, observed)
-    best, previous = np.full(p, np.nan), np.full(p, np.nan)
-    least, steps, settled = np.inf, 0, False
-    history, visited = np.empty((2 * _MOST_STEPS + 2, p)), 0
-    vertex = vertex_at(start)
-    beta = vertex.beta
-    for paper_start in (False, True):
-        for k in range(p):
-            c[k] = shift[k] + observed[k] - tau * (observed[k] if paper_start else total[k])
-        if solve(rows, y, ipw, c, vertex, band) != OPTIMAL:
-            break
-        first, improved, closed = visited, False, False
-        for step in range(_MOST_STEPS):
-            norm = linearise(data, curve, u, tau, shift, beta, w, e)
-            if step > 0 and norm < least - 1e-4:
-                assign(best, beta)
-                assign(previous, history[visited - 1])
-                least, steps, improved = norm, step, True
-            for earlier in range(visited):
-                # A path is closed when it meets itself, or the other start's path past its beginning.
-                if (earlier >= first or step > 0) and distance(history[earlier], beta) <= tie_tolerance(beta):
-                    closed = True
-            if closed or least < 1e-4:
-                closed = True
-                break
-            assign(history[visited], beta)
-            visited += 1
-            assign(c, correction(data, e))
-            for k in range(p):
-                c[k] += shift[k] + (1 - tau) * total[k]
-            if solve(rows, y, w, c, vertex, 0.5 * band) != OPTIMAL:
-                break
-        if improved:
-            settled = closed
-        if least < 1e-4:
-            break
-    return Root(best, previous, least, steps, settled)
+        if u[i] == 0:
+            continue
+        if fitted[i] != looked_up or line.stratum[i] != stratum:
+            looked_up = fitted[i]
+            stratum = line.stratum[i]
+            end = line.starts[stratum + 1] - 1
+            inverse = (
+                1 / curve[first_at_or_after(line.times, line.starts[stratum], end, fitted[i] - tolerance)]
+            )
+        w[i] = u[i] * inverse
+        e[i] = w[i] * (data.y[i] >= fitted[i] - tolerance) - (1 - tau) * u[i]
+        if abs(data.y[i] - fitted[i]) <= tolerance and data.event[i]:
+            on_plane[count] = i
+            count += 1
+    score = np.empty(beta.size)
+    accumulate(data.vt, e, score)
+    add_scaled(score, -1.0, shift)
+    norm = _share_out(equation, on_plane[:count], w, e, score)
+    return Terms(w, e, score, norm)
 
 
 @kernel
-def refit(
-    data: SurvivalData, taus: Floats, starts: Floats, weights: Floats, shifts: Floats, perturbed: bool
-) -> Floats:
-    """Estimates (resamples, taus, terms), for bootstrap counts or, if `perturbed`, for multipliers (5)."""
-    out = np.full((weights.shape[0], taus.size, starts.shape[1]), np.nan)
-    for b in range(weights.shape[0]):
-        u = weights[b]
-        curve = (
-            perturbed_curve(data.line, data.event, u)
-            if perturbed
-            else censoring_curve(data.line, data.event, u)
-        )
-        for t in range(taus.size):
-            if np.isfinite(starts[t, 0]):
-                root = estimate(data, curve, u, taus[t], shifts[b, t], starts[t])
-                if root.settled:
-                    assign(out[b, t], root.beta)
-    return out
+def _linear_term(equation: Equation, e: Floats, total: Floats) -> Floats:
+    """c of a step's hinge problem. A working matrix adds U(β) of section 2.4, Σ (x − v) uê."""
+    data = equation.data
+    c = np.zeros(total.size)
+    if data.weighted:
+        by_instruments = np.zeros(total.size)
+        accumulate(data.rows.xt, e, c)
+        accumulate(data.vt, e, by_instruments)
+        add_scaled(c, -1.0, by_instruments)
+    for k in range(c.size):
+        c[k] += equation.shift[k] + (1 - equation.tau) * total[k]
+    return c
 
 
-def scores(data: SurvivalData, tau: float, beta: Floats) -> Floats:
-    """ê of every row at `beta`, as printed: a row on the plane has survived."""
-    ones = np.ones(len(data.y))
-    w, curve = np.empty_like(ones), censoring_curve(data.line, data.event, ones)
-    linearise(data, curve, ones, tau, np.zeros_like(beta), beta, w, np.empty_like(ones))
-    return w * (data.y >= beta @ data.rows.xt - tie_tolerance(beta)) - (1 - tau)
+@kernel
+def _iterate(
+    equation: Equation, total: Floats, vertex: Vertex, best: Root, history: Floats, visited: int
+) -> tuple[Root, int]:
+    """The steps of section 2.2 from `vertex`: the better of `best` and what they find, and the new `visited`.
+
+    `total` is Σ ux. The first `visited` rows of `history` are the fits of earlier starts, and ours are added.
+    """
+    data = equation.data
+    beta = vertex.beta
+    first = visited
+    improved = False
+    closed = False
+    for step in range(_MOST_STEPS):
+        terms = evaluate(equation, beta)
+        if step > 0 and terms.norm < best.norm - _ZERO:
+            best = Root(beta.copy(), history[visited - 1].copy(), terms.norm, step, False)
+            improved = True
+        # A path is closed when it meets itself, or another start's path past its beginning.
+        for earlier in range(0 if step > 0 else first, visited):
+            closed |= distance(history[earlier], beta) <= tie_tolerance(beta)
+        closed |= best.norm < _ZERO
+        if closed:
+            break
+        assign(history[visited], beta)
+        visited += 1
+        c = _linear_term(equation, terms.e, total)
+        if solve(data.rows, data.y, terms.w, c, vertex, 0.5 * resample_band(data.rows)) != OPTIMAL:
+            break
+    if improved:
+        best = Root(best.beta, best.previous, best.norm, best.steps, closed)
+    return best, visited
 
 
-def influences(data: SurvivalData, vt: Floats, clusters: Groups, tau: float, beta: Floats) -> Floats:
-    """ξ̂ of section 2.3 for each cluster, (terms, clusters), with instruments `vt`. Γ̂ is their mean square."""
-    line, fitted = data.line, beta @ data.rows.xt - tie_tolerance(beta)
-    _, censored, later = tally(line, data.event, np.ones(len(fitted)))
-    risk = np.maximum(later + censored, 1.0)
-    xi = vt * scores(data, tau, beta)
-    strata = Groups(line.stratum, len(line.starts) - 1)
-    for s in range(strata.count):
-        members = strata.order[strata.starts[s] : strata.starts[s + 1]]
-        span = slice(line.starts[s], line.starts[s + 1])
-        by_fit = members[np.argsort(-fitted[members])]
-        beyond = np.searchsorted(-fitted[by_fit], -line.times[span], side="left")
-        ratio = np.pad(np.cumsum(vt[:, by_fit], axis=1), ((0, 0), (1, 0)))[:, beyond] / risk[span]  # q / π
-        jumps = ratio * censored[span] / risk[span]
-        slot = line.slot[members] - line.starts[s]
-        before = (np.cumsum(jumps, axis=1) - jumps)[:, slot]
-        xi[:, members] += (1 - tau) * (~data.event[members] * (ratio - jumps)[:, slot] - before)
-    return clusters.totals(xi)
+@kernel
+def _weighted_events(equation: Equation) -> tuple[Floats, Floats, Floats]:
+    """The inverse-probability weights uδ/Ĝ(y); and the sums of x with those weights, and with u."""
+    data = equation.data
+    p, n = data.rows.xt.shape
+    inverse = np.empty(n)
+    for i in range(n):
+        inverse[i] = equation.u[i] * data.event[i] / equation.curve[data.line.slot[i]]
+    observed = np.empty(p)
+    total = np.empty(p)
+    accumulate(data.rows.xt, inverse, observed)
+    accumulate(data.rows.xt, equation.u, total)
+    return inverse, observed, total
 
 
-def exchangeable_instruments(xt: Floats, clusters: Groups, e: Floats) -> tuple[Floats, float]:
-    """W'x and the exchangeable correlation of `e`, whose inverse with a unit diagonal is W."""
-    e, sizes = e - e.mean(), clusters.sizes
-    pairs = np.sum(sizes * (sizes - 1.0))
-    if pairs == 0 or not e.any():
-        return xt, 0.0
-    rho = (np.sum(clusters.totals(e) ** 2) - e @ e) / pairs / np.mean(e**2)
-    rho = clusters.admissible(rho)
-    off_diagonal = (-rho / (1 + (sizes - 2) * rho))[clusters.codes]
-    return xt + off_diagonal * (clusters.totals(xt)[:, clusters.codes] - xt), rho
+@kernel
+def estimate(equation: Equation, start: Floats) -> Root:
+    """The paper's estimate. `start` affects only the time taken."""
+    data = equation.data
+    inverse, observed, total = _weighted_events(equation)
+    best = no_root(start.size)
+    history = np.empty((2 * _MOST_STEPS, start.size))
+    visited = np.int64(0)
+    vertex = vertex_at(start)
+    c = np.empty(start.size)
+    for expected in (total, observed):  # the weighted equation, and then (3)
+        for k in range(c.size):
+            c[k] = equation.shift[k] + observed[k] - equation.tau * expected[k]
+        if solve(data.rows, data.y, inverse, c, vertex, resample_band(data.rows)) != OPTIMAL:
+            break
+        best, visited = _iterate(equation, total, vertex, best, history, visited)
+        if best.norm < _ZERO:
+            break
+    return best
 
 
-def matrix_instruments(xt: Floats, clusters: Groups, working: Floats) -> Floats:
-    """W'x. A cluster's k-th row in the table takes row and column k of W."""
-    vt = np.empty_like(xt)
-    for size in np.unique(clusters.sizes):
-        members = clusters.order[clusters.starts[:-1][clusters.sizes == size, None] + np.arange(size)]
-        vt[:, members] = xt[:, members] @ working[:size, :size]
-    return vt
+@kernel
+def _errors_from_root(equation: Equation, beta: Floats) -> float:
+    """‖S(β)‖ in standard errors of one of its coordinates, less what the heaviest row could change by itself."""
+    terms = evaluate(equation, beta)
+    lever = equation.data.rows.lever
+    variance = 1e-300
+    jump = 0.0
+    for i in range(lever.size):
+        if equation.u[i] > 0:
+            variance += (terms.e[i] * lever[i]) ** 2 / equation.u[i] / beta.size
+            jump = max(jump, abs(terms.e[i]) * lever[i])
+    return (terms.norm - jump) / np.sqrt(variance)
 
 
-def with_instruments(data: SurvivalData, vt: Floats) -> SurvivalData:
-    xt = data.rows.xt
-    return data._replace(vt=np.ascontiguousarray(np.linalg.solve(vt @ xt.T / xt.shape[1], vt)), weighted=True)
+@kernel
+def is_far_from_root(equation: Equation, beta: Floats) -> bool:
+    return _errors_from_root(equation, beta) > _FAR
+
+
+@kernel
+def search_on(equation: Equation, best: Root) -> Root:
+    """Run the iteration from further starts, while `best` is not near a root.
+
+    A step treats censored times as events, so where they are dense it is too short, and stalls. The
+    inverse-probability-weighted equation has the right slope. So the starts are Newton's steps on S, made by
+    solving that equation for a right-hand side that gathers the values of S, with a shrinking step length.
+    """
+    data = equation.data
+    if np.isnan(best.beta[0]) or best.norm < _ZERO or _errors_from_root(equation, best.beta) <= _NEAR:
+        return best
+    inverse, observed, total = _weighted_events(equation)
+    history = np.empty((_MOST_STEPS, total.size))
+    c = observed.copy()
+    add_scaled(c, 1.0, equation.shift)
+    add_scaled(c, -equation.tau, total)
+    move = np.zeros(total.size)
+    for attempt in range(_FURTHER_STARTS):
+        vertex = vertex_at(best.beta)
+        if solve(data.rows, data.y, inverse, c, vertex, resample_band(data.rows)) != OPTIMAL:
+            add_scaled(move, -0.5, move)  # the last move went past the events: take half of it back
+            add_scaled(c, 1.0, move)
+            continue
+        move = evaluate(equation, vertex.beta).score
+        add_scaled(move, 4 / (4 + attempt) - 1, move)
+        add_scaled(c, -1.0, move)
+        best, _ = _iterate(equation, total, vertex, best, history, np.int64(0))
+        if _errors_from_root(equation, best.beta) <= _NEAR:
+            break
+    return best

@@ -1,7 +1,7 @@
-"""`ClusteredSurvival`: Yin & Cai (2005)."""
+"""`ClusteredSurvival`: Yin & Cai (2005), or Peng & Huang (2008) with resampling by cluster."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from frequentist.arguments import Taus, check_choice, check_fraction, check_taus, suggest_keywords
-from frequentist.censoring.kaplan_meier import censoring_curve, make_timeline
 from frequentist.compiled import Floats
 from frequentist.design.clusters import group_by
 from frequentist.design.design import build_design
@@ -17,16 +16,17 @@ from frequentist.design.links import LinkArgument
 from frequentist.design.status import use_status
 from frequentist.design.table import Table
 from frequentist.errors import DataError
-from frequentist.estimators import yin_cai
 from frequentist.inference import resampling
 from frequentist.inference.resampling import Options
 from frequentist.inference.uncertainty import is_found
+from frequentist.models.clustered_survival_methods import PengHuang, YinCai
 from frequentist.models.contract import Estimate, case_weights
 from frequentist.models.fitting import fit_model
 from frequentist.models.survival import SurvivalModel
+from frequentist.models.survival_checks import censoring_check, share_past
 from frequentist.problem import Problem
+from frequentist.results.assumptions import Check
 from frequentist.results.fit import Fit
-from frequentist.solver.starts import solve_cold
 
 _SCHEMES = {
     ("bootstrap", 1): resampling.bootstrap,
@@ -34,6 +34,10 @@ _SCHEMES = {
     ("perturbation", 1): resampling.perturbation,
     ("perturbation", 2): resampling.two_stage_perturbation,
 }
+_IF_CENSORING_DEPENDS = (
+    'Use estimator="peng-huang", with no `censoring_strata`; or, if the censoring differs only between the levels '
+    "of some factors, name them in `censoring_strata`."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,20 +48,20 @@ class ClusteredSurvivalFit(Fit, stored_as="ClusteredSurvival fit"):
         """Γ̂ of section 2.3, the covariance of √n·S_n for n clusters: a block of rows for each identified tau."""
         record = self.record
         model = record.model_for("Γ̂ needs them: take it before you save, or save with the rows.")
-        design = model.design
+        if model._estimator != "yin-cai":
+            raise DataError('Γ̂ belongs to Yin & Cai\'s equation. Build the model with estimator="yin-cai".')
         blocks = {}
         for tau, theta in zip(record.taus[record.identified], record.theta[record.identified], strict=True):
-            vt, _ = model._instruments(tau, record.details["working"])
-            xi = design.factor.T @ yin_cai.influences(model._data, vt, design.clusters, tau, theta)
+            xi = model.design.factor.T @ model._yin_cai.influences(tau, theta, record.details["working"])
             blocks[tau] = pd.DataFrame(xi @ xi.T / xi.shape[1], index=self.terms, columns=self.terms)
         return pd.concat(blocks, names=["tau", "term"]) if blocks else pd.DataFrame(columns=self.terms)
 
 
 class ClusteredSurvival(SurvivalModel, stored_as="ClusteredSurvival"):
-    """Quantiles of right-censored times that come in clusters, such as two ears or two eyes (Yin & Cai 2005).
+    """Quantiles of right-censored times, alone or in clusters such as two ears or two eyes.
 
-    The model is link(Q_τ(T | x)) = x'β(τ). Censoring must be independent of the time and, within
-    `censoring_strata`, of the covariates. The dependence within a cluster is left free.
+    The model is link(Q_τ(T | x)) = x'β(τ). Censoring must be independent of the time, given the covariates.
+    The dependence within a cluster is left free.
 
     Args:
         formula: The follow-up time on the left, as in "time ~ treat".
@@ -66,7 +70,16 @@ class ClusteredSurvival(SurvivalModel, stored_as="ClusteredSurvival"):
         cluster: The column that names the clusters; without it, rows are independent.
         link: "log", "identity" or a pair (function, inverse).
         censoring_strata: A column, or several, within whose levels the censoring curve is estimated.
+        estimator: "yin-cai" needs the model only at the tau of interest, but needs censoring to be independent
+            of the covariates within `censoring_strata`. "peng-huang" lets censoring depend on any covariate,
+            but needs the model at every lower tau too.
+        beyond_follow_up: What Yin & Cai's equation does with a row whose quantile lies past the end of
+            follow-up: "omit" it, or "keep" it as the paper does, which is biased if there are such rows.
     """
+
+    if_not_converged = (
+        'No root of Yin & Cai\'s equation was found. Use estimator="peng-huang", or a lower tau.'
+    )
 
     @suggest_keywords
     def __init__(
@@ -78,7 +91,17 @@ class ClusteredSurvival(SurvivalModel, stored_as="ClusteredSurvival"):
         cluster: str | None = None,
         link: LinkArgument = "log",
         censoring_strata: str | Sequence[str] | None = None,
+        estimator: str = "yin-cai",
+        beyond_follow_up: str = "omit",
     ) -> None:
+        check_choice(estimator, "estimator", ("yin-cai", "peng-huang"))
+        check_choice(beyond_follow_up, "beyond_follow_up", ("omit", "keep"))
+        if estimator == "peng-huang" and (censoring_strata or beyond_follow_up == "keep"):
+            given = "censoring_strata" if censoring_strata else "beyond_follow_up"
+            raise DataError(
+                f"`{given}` is for Yin & Cai's estimator. Peng & Huang's has no censoring curve, and allows for "
+                "the covariates of the formula by itself: leave the argument out."
+            )
         table = Table(data)
         use_status(table, event, "event")
         names = table.factors(censoring_strata, "censoring_strata")
@@ -91,27 +114,21 @@ class ClusteredSurvival(SurvivalModel, stored_as="ClusteredSurvival"):
                 "a censoring curve. Use a column with few levels, such as the treatment arm."
             )
         self.design = design.with_derived(censoring_stratum=strata.codes.astype(float))
-        self._settings = {"censoring_strata": names}
+        self._settings = {
+            "censoring_strata": names,
+            "estimator": estimator,
+            "beyond_follow_up": beyond_follow_up,
+        }
 
     def problem(self, tau: float, weights: Floats | None = None) -> Problem:
-        """The last step of the iteration under working independence: w = u / Ĝ(x'β) and a = (1 − τ)u."""
-        tau = check_fraction(tau, "tau")
+        """Yin & Cai's last step, under working independence; or Peng & Huang's equation at `tau`."""
+        return self.problems(np.array([check_fraction(tau, "tau")]), weights)[0]
+
+    def problems(self, taus: Floats, weights: Floats | None = None) -> list[Problem]:
         u = case_weights(self.design, weights)
-        data = self._data
-        root = self._root(data, tau, u)
-        w = np.full(len(u), np.nan)
-        if is_found(root.beta):
-            curve = censoring_curve(data.line, data.event, u)
-            yin_cai.linearise(data, curve, u, tau, 0 * root.beta, root.previous, w, np.empty_like(w))
-        return Problem(
-            self.design,
-            self.design.y,
-            w,
-            (1 - tau) * u,
-            solution=root.beta,
-            converged=root.settled,
-            local=True,
-        )
+        if self._estimator == "peng-huang":
+            return self._peng_huang.problems(taus, u)
+        return self._yin_cai.problems(taus, None if weights is None else u)
 
     @suggest_keywords
     def fit(
@@ -135,65 +152,82 @@ class ClusteredSurvival(SurvivalModel, stored_as="ClusteredSurvival"):
                 solves the equation for right-hand sides drawn from N(0, Γ̂); or `None`.
             stages: 2 resamples or perturbs the rows within each cluster too.
             working: "independence", "exchangeable", or the matrix W of section 2.4. A cluster's k-th row
-                in the table takes row and column k of W.
+                in the table takes row and column k of W. This and "pivot" are for Yin & Cai's estimator.
+
+        Returns:
+            The fit. Its `diagnostics` hold `share_beyond_follow_up`, the share of the rows whose quantile lies
+            past the end of follow-up; and for Yin & Cai's estimator `score_norm`, what is left of the equation.
         """
         check_choice(inference, "inference", ("bootstrap", "perturbation", "pivot", None))
         check_choice(stages, "stages", (1, 2))
         if stages == 2 and (inference == "pivot" or self.design.clusters.singletons):
             raise DataError('stages=2 needs a `cluster`, and inference="bootstrap" or "perturbation".')
+        working = self._check_working(working)
+        independence = isinstance(working, str) and working == "independence"
+        if self._estimator == "peng-huang" and (inference == "pivot" or not independence):
+            raise DataError(
+                '`working` and inference="pivot" are for Yin & Cai\'s estimator. Leave them out, or build the '
+                'model with estimator="yin-cai".'
+            )
         options = Options(
             n_resamples, level, seed, inference=inference, n_jobs=n_jobs, progress=progress, client=client
         )
-        return fit_model(self, check_taus(tau), options, stages=stages, working=self._check_working(working))
+        return fit_model(self, check_taus(tau), options, stages=stages, working=working)
 
     def make_estimate(
         self, taus: Floats, options: Options, stages: int = 1, working: Any = "independence"
     ) -> Estimate:
-        rows = len(self.design.y)
-        samples, correlations = zip(*(self._weighted(tau, working) for tau in taus), strict=True)
-        roots = [self._root(data, tau, np.ones(rows)) for data, tau in zip(samples, taus, strict=True)]
-        theta = np.array([root.beta for root in roots])
-        refit = partial(_refit, samples, taus, theta, options.inference == "perturbation")
-        if options.inference == "pivot":
-            draw = partial(_draw_shifts, self._influences(samples, taus, theta))
-            refit = partial(_refit_shifted, refit, rows)
+        if self._estimator == "peng-huang":
+            estimate = self._peng_huang.estimate(taus)
         else:
-            draw = partial(_SCHEMES[options.inference or "bootstrap", stages], clusters=self.design.clusters)
-        diagnostics: dict[str, Any] = {
-            "converged": np.array([root.settled for root in roots]),
-            "iterations": [root.steps for root in roots],
-            "score_norm": [root.norm / rows if root.steps else np.nan for root in roots],
-        }
-        name = working if isinstance(working, str) else "matrix"
-        if name == "exchangeable":
-            diagnostics["working_correlation"] = correlations
-        return Estimate(
-            method="Yin & Cai" + ("" if name == "independence" else f" (working {name})"),
-            theta=theta,
-            refit=refit,
-            draw=draw,
+            estimate = self._yin_cai.estimate(taus, options, working)
+        scheme = _SCHEMES.get((str(options.inference), stages), resampling.bootstrap)
+        beyond = self._share_beyond_follow_up(taus, estimate.theta)
+        return replace(
+            estimate,
+            draw=estimate.draw or partial(scheme, clusters=self.design.clusters),
             scheme=("two-stage " if stages == 2 else "") + str(options.inference),
-            diagnostics=diagnostics,
+            diagnostics={"share_beyond_follow_up": beyond, **estimate.diagnostics},
             fit_class=ClusteredSurvivalFit,
             details={"working": working},
         )
 
+    def quick_checks(self, taus: Floats, theta: Floats) -> list[Check]:
+        checks = super().quick_checks(taus, theta)
+        if self._estimator == "yin-cai":
+            checks.append(
+                censoring_check(self.design, self._yin_cai.line, self.event, theta, _IF_CENSORING_DEPENDS)
+            )
+        return checks
+
     def follow_up_strata(self) -> list[str]:
         return self._settings["censoring_strata"]
 
-    @cached_property
-    def _data(self) -> yin_cai.SurvivalData:
-        design = self.design
-        line = make_timeline(design.y, design.derived["censoring_stratum"].astype(np.int64))
-        return yin_cai.SurvivalData(
-            design.rows, design.y, self.event, line, vt=design.rows.xt, weighted=False
-        )
+    @property
+    def _estimator(self) -> str:
+        return self._settings.get("estimator", "yin-cai")
 
-    def _root(self, data: yin_cai.SurvivalData, tau: float, u: Floats) -> yin_cai.Root:
-        curve = censoring_curve(data.line, data.event, u)
-        w = u * data.event / curve[data.line.slot]
-        start = solve_cold(data.rows, data.y, w, w - tau * u)[1].beta
-        return yin_cai.estimate(data, curve, u, float(tau), np.zeros_like(start), start)
+    @property
+    def _counts_rows_beyond(self) -> bool:
+        return self._settings.get("beyond_follow_up", "keep") == "keep"
+
+    @cached_property
+    def _peng_huang(self) -> PengHuang:
+        return PengHuang(self.design, self.event)
+
+    @cached_property
+    def _yin_cai(self) -> YinCai:
+        return YinCai(self.design, self.event, omit=not self._counts_rows_beyond)
+
+    def _share_beyond_follow_up(self, taus: Floats, theta: Floats) -> Floats:
+        if self._counts_rows_beyond:  # the bias then hides them, so ask an estimator that has none
+            unbiased = self._peng_huang.solve(taus)
+            theta = np.where((is_found(unbiased) & is_found(theta))[:, None], unbiased, theta)
+        method = self._yin_cai
+        if self._estimator == "yin-cai" and method.omit:
+            left_out = [np.mean(each.equation.u == 0) for each in method.solutions(taus)]
+            return np.where(is_found(theta), left_out, np.nan)
+        return share_past(self.design, theta, method.last[method.line.stratum])
 
     def _check_working(self, working: Any) -> Any:
         if isinstance(working, str):
@@ -211,55 +245,3 @@ class ClusteredSurvival(SurvivalModel, stored_as="ClusteredSurvival"):
                 f"{size} × {size}, the size of the largest cluster."
             )
         return matrix
-
-    def _instruments(self, tau: float, working: Any) -> tuple[Floats, float]:
-        """W'x, and the correlation behind an exchangeable W."""
-        data = self._data
-        clusters = self.design.clusters
-        if not isinstance(working, str):
-            return yin_cai.matrix_instruments(data.vt, clusters, working), np.nan
-        if working == "exchangeable":
-            beta = self._root(data, tau, case_weights(self.design)).beta
-            if is_found(beta):
-                return yin_cai.exchangeable_instruments(data.vt, clusters, yin_cai.scores(data, tau, beta))
-        return data.vt, np.nan
-
-    def _weighted(self, tau: float, working: Any) -> tuple[yin_cai.SurvivalData, float]:
-        vt, correlation = self._instruments(tau, working)
-        plain = vt is self._data.vt
-        return self._data if plain else yin_cai.with_instruments(self._data, vt), correlation
-
-    def _influences(self, samples: Sequence[yin_cai.SurvivalData], taus: Floats, theta: Floats) -> Floats:
-        """ξ̂ as (clusters, taus, terms), with 0 where the quantile is not identified."""
-        clusters = self.design.clusters
-        xi = np.zeros((clusters.count, *theta.shape))
-        for t in np.flatnonzero(is_found(theta)).tolist():
-            xi[:, t] = yin_cai.influences(samples[t], samples[t].vt, clusters, taus[t], theta[t]).T
-        return xi
-
-
-def _refit(
-    samples: Sequence[yin_cai.SurvivalData],
-    taus: Floats,
-    theta: Floats,
-    perturbed: bool,
-    weights: Floats,
-    shifts: Floats | None = None,
-) -> Floats:
-    shifts = np.zeros((len(weights), *theta.shape)) if shifts is None else shifts
-    if not any(data.weighted for data in samples):  # the taus then share each resample's censoring curve
-        return yin_cai.refit(samples[0], taus, theta, weights, shifts, perturbed)
-    parts = [
-        yin_cai.refit(data, taus[[t]], theta[[t]], weights, shifts[:, t : t + 1].copy(), perturbed)
-        for t, data in enumerate(samples)
-    ]
-    return np.concatenate(parts, axis=1)
-
-
-def _draw_shifts(influences: Floats, rng: np.random.Generator, size: int) -> Floats:
-    """Σ ξ̂_i N_i with standard normal N is N(0, nΓ̂), and has the right dependence between taus too."""
-    return np.einsum("bg,gtp->btp", rng.standard_normal((size, len(influences))), influences, order="C")
-
-
-def _refit_shifted(refit: Any, rows: int, shifts: Floats) -> Floats:
-    return refit(np.ones((len(shifts), rows)), shifts)

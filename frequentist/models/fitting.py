@@ -75,7 +75,7 @@ def _make_fit(
     ]
     if draws is not None:
         method += f", {estimate.scheme} with {len(draws)} resamples"
-        uncertainty = Draws(draws, estimate.interval)
+        uncertainty = Draws(np.where(np.isinf(draws), np.nan, draws), estimate.interval)
         failed = identified * np.sum(~is_found(draws), axis=0)
         diagnostics["failed_resamples"] = failed
         findings += review.failed_resamples(model, taus, failed, len(draws), matters=converged)

@@ -20,6 +20,8 @@ from frequentist.inference.resampling import Options
 from frequentist.models.base import Model
 from frequentist.models.contract import case_weights
 from frequentist.models.review import setting
+from frequentist.models.survival_checks import follow_up_check, share_past
+from frequentist.results.assumptions import Check
 from frequentist.results.comparison import Sweep
 
 if TYPE_CHECKING:
@@ -73,6 +75,11 @@ class SurvivalModel(Model):
 
         return plot_curves(self.curves(by), self.design.formula.response, ax)
 
+    def quick_checks(self, taus: Floats, theta: Floats) -> list[Check]:
+        shares = self._share_beyond_follow_up(taus, theta)
+        own = [follow_up_check(*each, self._counts_rows_beyond) for each in zip(taus, shares, strict=True)]
+        return super().quick_checks(taus, theta) + own
+
     def follow_up_strata(self) -> list[str]:
         """The columns within whose levels follow-up is taken to end, for marking predictions past it."""
         return []
@@ -82,6 +89,17 @@ class SurvivalModel(Model):
 
     def recorded_response(self) -> tuple[Floats, Floats]:
         return self.design.response, 1.0 * ~self.event
+
+    @property
+    def _counts_rows_beyond(self) -> bool:
+        """Whether the estimator is biased by rows whose quantiles lie past follow-up."""
+        return False
+
+    def _share_beyond_follow_up(self, taus: Floats, theta: Floats) -> Floats:
+        design = self.design
+        strata = group_by(design.data, self.follow_up_strata())
+        last = np.maximum.reduceat(design.y[strata.order], strata.starts[:-1])
+        return share_past(design, theta, last[strata.codes])
 
     def _curves(self, by: str | None, copula: Copula, either: Flags) -> pd.DataFrame:
         data = self.design.data

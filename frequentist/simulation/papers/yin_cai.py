@@ -78,5 +78,7 @@ class YinCai:
 
 
 def _fit(data: pd.DataFrame, seed: int | None = None, **options: Any) -> Any:
-    model = ClusteredSurvival("time ~ z", data, event="event", cluster="cluster", link="identity")
+    model = ClusteredSurvival(
+        "time ~ z", data, event="event", cluster="cluster", link="identity", beyond_follow_up="keep"
+    )
     return papers_summary(model.fit(seed=seed, progress=False, **options))
