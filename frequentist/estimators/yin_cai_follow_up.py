@@ -1,16 +1,16 @@
 """Yin & Cai's equation when some rows' quantiles lie beyond follow-up.
 
 The paper assumes that none does (its appendix, condition ii). Such a row can never be seen to outlive its
-quantile, so it tilts the plane, however large the sample. Any choice of rows by their covariates leaves the
-equation unbiased, so these rows are dropped from the sum. Ĝ still uses every row.
+quantile, so it tilts the plane, however large the sample. The equation stays unbiased under any weights that
+depend on the covariates alone, so these rows get the weight 0. Ĝ still uses every row.
 
 - The paper's own answer can pull every fitted quantile inside follow-up, and so cannot show which rows to drop.
-  Peng & Huang's estimate does. If it puts no row past the end, none is dropped.
-- If it does put some there, others lie just before the end, where Ĝ is near 0 and almost nobody is seen to survive.
-  So every row is dropped whose quantile has under a 5% chance of being followed.
+  Peng & Huang's estimate does. If it puts no row past the end, every weight is 1.
+- If it does put some there, others lie just before the end, where Ĝ is near 0 and the score is nearly all noise.
+  So each row is weighted by its score's precision, which falls from 1 to 0 with Ĝ at its quantile.
 - The equation is solved, and rows that its root puts at or past the end are dropped too, until there is none.
   Rows never come back: each that did would pull the plane down, and so let in more.
-- A resample starts from the rows that the sample kept.
+- A resample starts from the sample's weights.
 """
 
 from typing import NamedTuple
@@ -19,12 +19,11 @@ import numpy as np
 
 from frequentist.censoring.kaplan_meier import Timeline, censoring_curve, perturbed_curve, tally
 from frequentist.compiled import Flags, Floats, kernel
-from frequentist.estimators.yin_cai import Equation, Root, SurvivalData, estimate, is_far_from_root, search_on
+from frequentist.estimators.yin_cai import Equation, Root, SurvivalData, estimate, evaluate, is_far_from_root, search_on
 from frequentist.solver.linear import assign, distance, multiply
 from frequentist.solver.screening import tie_tolerance
 
 _STILL_FOLLOWED = 0.5  # where Ĝ ends above this, the events ran out first, and follow-up has no end in sight
-_LEAST_FOLLOWED = 0.05
 
 
 class Solution(NamedTuple):
@@ -47,17 +46,17 @@ def last_follow_up(line: Timeline, event: Flags, u: Floats) -> Floats:
     return last
 
 
-def rows_to_keep(data: SurvivalData, pilot: Floats) -> Flags:
-    """The rows whose quantiles by a `pilot` estimate are well inside follow-up; all if none is past its end."""
+def row_weights(data: SurvivalData, pilot: Floats, tau: float) -> Floats:
+    """Each row's weight in the equation, from its quantile by a `pilot` estimate."""
     line = data.line
     ones = np.ones(len(data.y))
-    last = last_follow_up(line, data.event, ones)
-    fitted = pilot @ data.rows.xt - tie_tolerance(pilot)
-    if not np.any(fitted > last[line.stratum]):
-        return ones > 0
-    followed = np.where(censoring_curve(line, data.event, ones) >= _LEAST_FOLLOWED, line.times, -np.inf)
-    horizon = np.where(np.isfinite(last), np.maximum.reduceat(followed, line.starts[:-1]), np.inf)
-    return fitted <= horizon[line.stratum]
+    past = pilot @ data.rows.xt - tie_tolerance(pilot) > last_follow_up(line, data.event, ones)[line.stratum]
+    if not past.any():
+        return ones
+    whole = Equation(data, censoring_curve(line, data.event, ones), ones, tau, np.zeros_like(pilot))
+    inverse = evaluate(whole, pilot).w
+    # The variance of a score is (1 − τ)(1/G − 1 + τ), which is τ(1 − τ) where nobody is censored.
+    return np.where(past, 0.0, tau / (inverse - 1 + tau))
 
 
 @kernel
@@ -104,7 +103,7 @@ def refit(
 ) -> Floats:
     """Estimates (resamples, taus, terms), for bootstrap counts or, if `perturbed`, for the multipliers of (5).
 
-    `kept` is 1 for each tau and row that the sample kept. Without `omit` the estimator is the paper's. An
+    `kept` holds the sample's row weights at each tau. Without `omit` the estimator is the paper's. An
     estimate is NaN where it does not converge, and infinite where it is not identified.
     """
     line = data.line

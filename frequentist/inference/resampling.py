@@ -5,7 +5,7 @@ own random stream. The batches depend on the data's size alone, so the numbers a
 many threads or workers share them out, and memory never grows with rows × resamples.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from frequentist.arguments import check_fraction, check_resamples, check_seed
-from frequentist.compiled import Floats, Ints, kernel
+from frequentist.compiled import Flags, Floats, Ints, kernel
 from frequentist.groups import Groups
 from frequentist.parallel import progress_bar, run_tasks
 
@@ -85,16 +85,37 @@ def two_stage_perturbation(rng: np.random.Generator, size: int, clusters: Groups
     return perturbation(rng, size, clusters) * rng.standard_exponential((size, len(clusters.codes)))
 
 
+def _batches(rows: int, total: int) -> list[tuple[int, int]]:
+    """The number and the size of each batch."""
+    size = min(_BATCH, max(1, _BATCH_CELLS // rows))
+    return [(number, min(size, total - first)) for number, first in enumerate(range(0, total, size))]
+
+
+def _draw_batch(draw: Draw, seed: int, number: int, size: int) -> Floats:
+    return draw(np.random.default_rng([number, seed]), size)
+
+
 def _run_batches(draw: Draw, refit: Refit, seed: int, task: Sequence[tuple[int, int]]) -> Floats:
-    drawn = [draw(np.random.default_rng([number, seed]), size) for number, size in task]
+    drawn = [_draw_batch(draw, seed, *batch) for batch in task]
     return refit(np.concatenate(drawn) if len(drawn) > 1 else drawn[0])
 
 
+def draw_again(draw: Draw, wanted: Flags, rows: int, seed: int) -> Iterator[tuple[int, Floats]]:
+    """The position and the draw of each `wanted` one among the resamples that `resample` made."""
+    first = 0
+    for number, size in _batches(rows, len(wanted)):
+        if len(chosen := np.flatnonzero(wanted[first : first + size])):
+            yield from zip(
+                (first + chosen).tolist(), _draw_batch(draw, seed, number, size)[chosen], strict=True
+            )
+        first += size
+
+
 def resample(draw: Draw, refit: Refit, rows: int, options: Options) -> Floats:
-    """Stack the answers of `refit` to `options.n_resamples` rows of `draw(rng, size)`; NaN marks a failure."""
+    """Stack the answers of `refit` to `options.n_resamples` rows of `draw(rng, size)`."""
     total = options.n_resamples
-    size = min(_BATCH, max(1, _BATCH_CELLS // rows))
-    batches = [(number, min(size, total - first)) for number, first in enumerate(range(0, total, size))]
+    batches = _batches(rows, total)
+    _, size = batches[0]
     # Handing out a task has a cost, so where there are many batches, several travel together.
     together = max(1, min(len(batches) // _ENOUGH_TASKS, _TASK_CELLS // (size * rows)))
     tasks = [batches[first : first + together] for first in range(0, len(batches), together)]

@@ -5,7 +5,7 @@ contrasts and predictions take one path.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
@@ -16,6 +16,7 @@ from frequentist.storage.state import Stored
 _MOST_CELLS = 2_000_000  # draws × directions held at once
 _NO_PART = 1e-7  # of a direction's length; computed eigenvectors are far more accurate
 _ROUNDING = 1e-14  # of a product of two vectors, relative to their lengths
+_ACROSS_THE_RAY = 1e-7  # a direction whose cosine with a ray is smaller does not run off with it
 
 
 class Spread(NamedTuple):
@@ -77,6 +78,25 @@ def percentile_p_value(draws: Floats) -> Floats:
     return np.minimum(2 * (tail + 1) / (len(draws) + 1), 1.0)
 
 
+def allow_for_infinite(spread: Spread, draws: Floats, level: float) -> Spread:
+    """Widen a spread that came from the finite draws to the percentiles of all, where some are infinite.
+
+    `draws` is (draws, directions), with NaN for one that is left out. The standard error stays as it is.
+    """
+    ordered = np.sort(draws, axis=0)  # NaN goes last
+    count = np.sum(~np.isnan(draws), axis=0)
+    outside = np.floor((0.5 - level / 2) * (count - 1)).astype(int)
+    low, high = np.take_along_axis(ordered, np.array([outside, count - 1 - outside]), axis=0)
+    tail = np.minimum(np.sum(draws <= 0, axis=0), np.sum(draws >= 0, axis=0))
+    widened = Spread(
+        std_error=spread.std_error,
+        lower=np.minimum(spread.lower, low),
+        upper=np.maximum(spread.upper, high),
+        evidence=np.maximum(spread.evidence, np.minimum(2 * tail / np.maximum(count, 1), 1.0)),
+    )
+    return Spread(*np.where(np.isinf(draws).any(axis=0), widened, spread))
+
+
 @dataclass(frozen=True, eq=False)
 class Uncertainty(Stored, stored_as="no uncertainty"):
     """No uncertainty: the base class, and what a fit with `inference=None` has."""
@@ -115,13 +135,32 @@ class Draws(Uncertainty, stored_as="draws"):
 
     values: Floats  # (draws, taus, terms), NaN where a resample failed
     interval: str  # "t", "normal", "percentile" or "posterior"
+    rays: Floats | None = None  # like `values`: which way a resample ran off past follow-up, and else 0
+
+    @property
+    def counts_infinite(self) -> bool:
+        """The papers' normal interval knows only the resamples that gave an estimate."""
+        return self.rays is not None and self.interval != "normal"
+
+    def along(self, directions: Floats, at: Any) -> Floats:
+        """Each draw's value of each direction, at the taus that `at` picks: infinite where it ran off that way."""
+        values = combine(self.values[:, at], directions)
+        if self.rays is None or not self.counts_infinite:
+            return values
+        cosine = self.rays[:, at] @ directions.T / np.maximum(np.linalg.norm(directions, axis=1), 1e-300)
+        return np.where(np.abs(cosine) > _ACROSS_THE_RAY, np.copysign(np.inf, cosine), values)
 
     def spread(self, t: int, theta: Floats, directions: Floats, level: float) -> Spread:
         kept = self.values[is_found(self.values[:, t]), t]
         if len(kept) < 2:
             return super().spread(t, theta, directions, level)
-        blocks = np.array_split(directions, 1 + len(kept) * len(directions) // _MOST_CELLS)
-        return Spread(*np.hstack([self._block(kept, theta, block, level) for block in blocks]))
+        spreads = []
+        for block in np.array_split(directions, 1 + len(self.values) * len(directions) // _MOST_CELLS):
+            spread = self._block(kept, theta, block, level)
+            if self.counts_infinite:
+                spread = allow_for_infinite(spread, self.along(block, t), level)
+            spreads.append(spread)
+        return Spread(*np.hstack(spreads))
 
     def _block(self, kept: Floats, theta: Floats, directions: Floats, level: float) -> Spread:
         draws = combine(kept, directions)

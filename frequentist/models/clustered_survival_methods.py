@@ -11,7 +11,7 @@ from frequentist.compiled import Flags, Floats
 from frequentist.design.design import Design
 from frequentist.estimators import peng_huang, yin_cai, yin_cai_follow_up, yin_cai_scores
 from frequentist.estimators.yin_cai import Equation, SurvivalData
-from frequentist.estimators.yin_cai_follow_up import Solution, last_follow_up, rows_to_keep
+from frequentist.estimators.yin_cai_follow_up import Solution, last_follow_up, row_weights
 from frequentist.inference.resampling import Options
 from frequentist.inference.uncertainty import is_found
 from frequentist.models.contract import Estimate
@@ -53,7 +53,7 @@ class PengHuang:
 
     def _refit(self, taus: Floats, theta: Floats, weights: Floats) -> Floats:
         if not self.event.all():
-            return peng_huang.refit(self._prepared(taus), weights)
+            return np.nan_to_num(peng_huang.refit(self._prepared(taus), weights), nan=np.inf)
         rows, y = self.design.rows, self.design.y
         return np.stack(
             [refit_quantile(rows, y, *each, weights) for each in zip(taus, theta, strict=True)], axis=1
@@ -77,17 +77,17 @@ class YinCai:
         new = np.array([tau for tau in taus if tau not in self._solved])
         if len(new):
             for tau, pilot in zip(new, self._pilots(new), strict=True):
-                kept = rows_to_keep(self.data, pilot) if is_found(pilot) else self.ones > 0
+                kept = row_weights(self.data, pilot, float(tau)) if is_found(pilot) else self.ones
                 self._solved[float(tau)] = self._solve(self.data, tau, self.ones, kept=kept, start=pilot)
         return [self._solved[float(tau)] for tau in taus]
 
     def problems(self, taus: Floats, weights: Floats | None) -> list[Problem]:
-        """The last step of the iteration: w = u / Ĝ(x'β) and a = (1 − τ)u, with u = 0 for a row left out."""
+        """The last step of the iteration: w = u / Ĝ(x'β) and a = (1 − τ)u, with the rows' own weights in u."""
         problems = []
         for tau, solution in zip(taus, self.solutions(taus), strict=True):
             if weights is not None:
                 solution = self._solve(
-                    self.data, tau, weights, kept=solution.equation.u > 0, start=solution.root.beta
+                    self.data, tau, weights, kept=solution.equation.u, start=solution.root.beta
                 )
             root, equation = solution
             w = yin_cai.evaluate(equation, root.previous).w if is_found(root.beta) else np.nan * self.ones
@@ -125,7 +125,7 @@ class YinCai:
             "score_norm": [root.norm / rows if root.steps else np.nan for root in roots],
         }
         if self.omit:
-            diagnostics["share_beyond_follow_up"] = np.where(is_found(theta), 1 - kept.mean(axis=1), np.nan)
+            diagnostics["share_beyond_follow_up"] = np.where(is_found(theta), np.mean(kept == 0, axis=1), np.nan)
         name = working if isinstance(working, str) else "matrix"
         if name == "exchangeable":
             diagnostics["working_correlation"] = correlations
@@ -149,7 +149,7 @@ class YinCai:
             return PengHuang(self.design, self.data.event).solve(taus)
         return np.full((len(taus), len(self.design.terms)), np.nan)
 
-    def _solve(self, data: SurvivalData, tau: float, u: Floats, *, kept: Flags, start: Floats) -> Solution:
+    def _solve(self, data: SurvivalData, tau: float, u: Floats, *, kept: Floats, start: Floats) -> Solution:
         curve = censoring_curve(self.line, data.event, u)
         equation = Equation(data, curve, u * kept, float(tau), shift=np.zeros_like(start))
         if not is_found(start):
@@ -184,7 +184,7 @@ class YinCai:
             return plain, correlation
         data = yin_cai_scores.with_instruments(self.data, vt)
         return self._solve(
-            data, tau, self.ones, kept=plain.equation.u > 0, start=plain.root.beta
+            data, tau, self.ones, kept=plain.equation.u, start=plain.root.beta
         ), correlation
 
     def _influences(self, solutions: Sequence[Solution]) -> Floats:

@@ -32,7 +32,8 @@ class Estimate:
             NaN where the quantile is not identified.
         undetermined: Whitened directions, as orthonormal rows, in which `theta` is arbitrary. Any term,
             contrast or prediction that depends on them is NaN.
-        refit: Takes case weights (resamples, rows) to coefficients (resamples, taus, terms), NaN for a failure.
+        refit: Takes case weights (resamples, rows) to coefficients (resamples, taus, terms), NaN for a failure,
+            or infinite for a quantile that is not identified, which with censored times is an extreme value.
         draw: Takes a random generator and a count to what `refit` needs. By default clusters are resampled.
         scheme: The name of the resampling.
         interval: "t", "normal" or "percentile", for the intervals that the resamples give.
@@ -180,4 +181,10 @@ def findings_of(problems: Sequence[Problem]) -> list[Finding]:
 
 def solve_resamples(model: Contract, taus: Floats, weights: Floats) -> Floats:
     """The minimisers of the model's problems for each row of case weights, (resamples, taus, terms)."""
-    return np.array([solutions(model.problems(taus, each)) for each in weights])
+    out = []
+    for each in weights:
+        problems = model.problems(taus, each)
+        theta = solutions(problems)
+        theta[~is_found(theta) & [problem.converged for problem in problems]] = np.inf
+        out.append(theta)
+    return np.array(out)

@@ -8,7 +8,8 @@ import numpy as np
 
 from frequentist.compiled import Floats
 from frequentist.findings import give_warnings
-from frequentist.inference.resampling import Options, bootstrap, resample
+from frequentist.inference.past_follow_up import RayFinder
+from frequentist.inference.resampling import Options, bootstrap, draw_again, resample
 from frequentist.inference.uncertainty import Draws, is_found
 from frequentist.models import review
 from frequentist.models.contract import Contract, Estimate
@@ -21,10 +22,11 @@ from frequentist.results.record import Description, Record
 def fit_model(model: Contract, taus: Floats, options: Options, **choices: Any) -> Any:
     """Fit any model. `choices` are the arguments that only its own `make_estimate` takes."""
     estimate = model.make_estimate(taus, options, **choices)
+    estimate = replace(estimate, draw=estimate.draw or partial(bootstrap, clusters=model.design.clusters))
     draws = _resample(model, estimate, options)
     if estimate.companion is not None:
         draws, others = (None, None) if draws is None else (draws[:, 0].copy(), draws[:, 1].copy())
-        companion = _make_fit(model, taus, estimate.companion, others, options)
+        companion = _make_fit(model, taus, replace(estimate.companion, draw=estimate.draw), others, options)
         estimate = replace(estimate, details={**estimate.details, "companion": companion})
     estimate = replace(estimate, checks=[*estimate.checks, *review.quick_checks(model, taus, estimate.theta)])
     fit = _make_fit(model, taus, estimate, draws, options)
@@ -52,10 +54,26 @@ def describe(model: Any) -> Description:
 
 
 def _resample(model: Contract, estimate: Estimate, options: Options) -> Floats | None:
-    if estimate.refit is None or options.inference is None:
+    if estimate.refit is None or estimate.draw is None or options.inference is None:
         return None
-    draw = estimate.draw or partial(bootstrap, clusters=model.design.clusters)
-    return resample(draw, estimate.refit, len(model.design.y), options)
+    return resample(estimate.draw, estimate.refit, len(model.design.y), options)
+
+
+def _rays(model: Contract, estimate: Estimate, draws: Floats, seed: int) -> Floats | None:
+    """The way in which each resample runs off whose quantile has passed follow-up; `None` if none has."""
+    design = model.design
+    censored = model.recorded_response()[1] if estimate.censored is None else estimate.censored
+    passed = np.isinf(draws[..., 0]) & is_found(estimate.theta)
+    if estimate.draw is None or not (passed.any() and np.any(censored > 0)):
+        return None
+    taus = np.flatnonzero(passed.any(axis=0))
+    finders = {t: RayFinder(design.rows, design.y, censored == 0, estimate.theta[t]) for t in taus}
+    rays = np.zeros_like(draws)
+    for b, drawn in draw_again(estimate.draw, passed.any(axis=1), len(design.y), seed):
+        weights = drawn if drawn.shape == design.y.shape else np.ones(len(design.y))  # a pivot draws no rows
+        for t in np.flatnonzero(passed[b]):
+            rays[b, t] = finders[t].find(weights)
+    return rays if rays.any() else None
 
 
 def _make_fit(
@@ -75,10 +93,13 @@ def _make_fit(
     ]
     if draws is not None:
         method += f", {estimate.scheme} with {len(draws)} resamples"
-        uncertainty = Draws(np.where(np.isinf(draws), np.nan, draws), estimate.interval)
+        rays = _rays(model, estimate, draws, options.seed)
+        uncertainty = Draws(np.where(np.isinf(draws), np.nan, draws), estimate.interval, rays)
         failed = identified * np.sum(~is_found(draws), axis=0)
         diagnostics["failed_resamples"] = failed
-        findings += review.failed_resamples(model, taus, failed, len(draws), matters=converged)
+        infinite = 0 * failed if rays is None else rays.any(axis=2).sum(axis=0)
+        findings += review.failed_resamples(model, taus, failed - infinite, len(draws), matters=converged)
+        findings += review.infinite_resamples(model, taus, infinite, len(draws))
     record = Record(
         description=describe(model),
         method=method,

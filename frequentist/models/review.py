@@ -77,6 +77,27 @@ def unconverged(model: Contract, taus: Floats) -> list[Finding]:
     return [Finding("not converged", note_at("Not converged", taus), warning)]
 
 
+def _counts(taus: Floats, counts: Any, where: Flags) -> list[str]:
+    return [f"{counts[t]} at tau {taus[t]:g}" for t in np.flatnonzero(where)]
+
+
+def infinite_resamples(model: Contract, taus: Floats, infinite: Any, total: int) -> list[Finding]:
+    """For the resamples that failed because their quantile passed the end of follow-up."""
+    if not infinite.any():
+        return []
+    counts = ", ".join(_counts(taus, infinite, infinite > 0))
+    note = f"Failed resamples whose quantile passes follow-up, counted as infinite: {counts}."
+    many = infinite > TOLERATED_FAILURES * total
+    if not many.any():
+        return [Finding("remark", note)]
+    warning = (
+        f"Of {total} resamples{setting(model)}, {listing(_counts(taus, infinite, many))} failed to give an "
+        "estimate, as the quantile passed the end of follow-up: it is barely identified. They count as infinite, "
+        "so an interval may have no end. Standard errors leave them out, and are too small. Choose a lower tau."
+    )
+    return [Finding("not converged", note, warning)]
+
+
 def failed_resamples(
     model: Contract, taus: Floats, failed: Any, total: int, matters: Flags | bool = True
 ) -> list[Finding]:
@@ -84,15 +105,12 @@ def failed_resamples(
     if not failed.any():
         return []
 
-    def counts(where: Flags) -> list[str]:
-        return [f"{failed[t]} at tau {taus[t]:g}" for t in np.flatnonzero(where)]
-
-    note = f"Failed resamples, left out: {', '.join(counts(failed > 0))}."
+    note = f"Failed resamples, left out: {', '.join(_counts(taus, failed, failed > 0))}."
     many = matters & (failed > TOLERATED_FAILURES * total)
     if not many.any():
         return [Finding("remark", note)]
     warning = (
-        f"Of {total} resamples{setting(model)}, {listing(counts(many))} failed to give an estimate and are "
+        f"Of {total} resamples{setting(model)}, {listing(_counts(taus, failed, many))} failed to give an estimate and are "
         "left out, so the intervals may be too short. This happens near the end of the identified range, and "
         "when a rare level drops out: choose a more central tau, or merge rare levels."
     )

@@ -17,6 +17,7 @@ from frequentist.inference.uncertainty import (
     Draws,
     Normal,
     Spread,
+    allow_for_infinite,
     combine,
     percentile_p_value,
     wald,
@@ -180,7 +181,14 @@ class Fit(Result, stored_as="fit"):
         used = weights != 0
         df = across_quantiles.pooled_df(self.df.to_numpy()[used, term_index(term, self.terms)], weights[used])
         spread = wald(estimate, draws.std(ddof=1), self.level)
-        if self._wald_draws(interval).refers_to_t:
+        uncertainty = self._wald_draws(interval)
+        if uncertainty.counts_infinite:
+            direction = self.record.description.unwhiten[[term_index(term, self.terms)]]
+            with np.errstate(invalid="ignore"):
+                sums = uncertainty.along(direction, used)[..., 0] @ weights[used]
+            widened = allow_for_infinite(Spread(*np.reshape(spread, (4, 1))), sums[:, None], self.level)
+            spread = Spread(*np.ravel(widened))
+        if uncertainty.refers_to_t:
             spread = widen(spread, estimate, df, self.level)
         return withhold(spread, np.isnan(df))
 
@@ -208,7 +216,9 @@ class Fit(Result, stored_as="fit"):
         findings = []
         if failed > TOLERATED_FAILURES * len(resampled):
             advice = "A narrower range would be more reliable."
-            findings.append(Finding("not converged", f"{message} and are left out. {advice}"))
+            findings.append(
+                Finding("not converged", f"{message}, and are left out of its standard errors. {advice}")
+            )
         estimate = record.blank(combine(record.theta[used], direction), direction)[:, 0]
         return _Paths(estimate, record.blank(resampled[complete], direction), failed, findings)
 
