@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from bqr.reading import read_table
     from bqr.storage import read_result
     from frequentist import (
+        Check,
         ClusteredSurvival,
         Comparison,
         ConvergenceWarning,
@@ -42,6 +43,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Check",
     "ClusteredSurvival",
     "Comparison",
     "ConvergenceWarning",

@@ -13,11 +13,13 @@ from frequentist.models.longitudinal import Longitudinal
 from frequentist.models.semi_competing import SemiCompeting
 from frequentist.models.survival import CopulaModel, SurvivalModel
 from frequentist.problem import Problem
+from frequentist.results.assumptions import Check
 from frequentist.results.comparison import Comparison, Sweep, compare
 from frequentist.results.fit import Fit
 from frequentist.results.result import Result
 
 __all__ = [
+    "Check",
     "ClusteredSurvival",
     "Comparison",
     "ConvergenceWarning",

@@ -4,7 +4,8 @@ Those pickles name classes, and hold their attributes. So `install` does two thi
 
 - Where a name that they use is gone, it puts a stand-in there, which only keeps what the pickle gives it.
 - It gives designs, models and results a `__setstate__` that turns the old attributes into version 1 of the
-  stored format. Every later release reads that, so this file does not follow changes to the internals.
+  stored format. Every later release reads that. What the format has and the old pickles lack, such as
+  headings and notes, is made from the restored model.
 
 One rule remains for the rest of the code. A pickle calls a NamedTuple with its old fields, so one that is
 named in `_NAMES` must be renamed if its fields change.

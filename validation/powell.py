@@ -42,7 +42,7 @@ def against_brute_force(two_limits: bool, sets: int = 1000) -> None:
         x, y, lower, upper, tau = small_censored_problem(rng, two_limits)
         columns = {f"x{k}": x[:, k] for k in range(1, x.shape[1])}
         model = DetectionLimit("y ~ " + " + ".join(columns), {"y": y, **columns}, lower=lower, upper=upper)
-        beta = model.design.unwhiten @ powell.minimise(model._data, np.ones(len(y)), tau)[0]
+        beta = model.design.unwhiten @ powell.minimise(model._arrays, np.ones(len(y)), tau)[0]
         found = powell_loss(x, y, lower, upper, tau, beta)
         reached += found < least_powell_loss(x, y, lower, upper, tau) + 1e-8
         unidentified += np.isnan(model.problem(tau).solve()[0])

@@ -68,6 +68,10 @@ class Design(Stored, stored_as="design"):
         sums = np.array([np.bincount(clusters.codes, column) for column in xt])
         return bool(np.allclose((sums**2).sum(axis=0) / len(self.y), clusters.sizes))
 
+    def encode(self, newdata: Any) -> Floats:
+        """The design matrix of new rows."""
+        return self.formula.encode_new(self.encoder, self.data, newdata)
+
     def with_response(self, response: Floats, link: Link) -> "Design":
         y = _linked(link, response, self.formula.response, self.labels)
         return replace(self, response=response, link=link, y=y)

@@ -3,32 +3,37 @@
 import numpy as np
 import pandas as pd
 
-from frequentist.compiled import Floats
 from frequentist.design.formula import Formula
 
 _LEAST_ROWS = 5
+_LEVELS = (0.025, 0.5, 0.975)  # the quantiles of a numeric covariate that are kept, rounded
 
 
-def _round_points(column: pd.Series, count: int) -> Floats:
-    """Round numbers just inside the column's range, which lie where a spline is defined but are nobody's."""
-    low, high = float(column.min()), float(column.max())
-    if low == high:
-        return np.array([low])
-    unit = 10.0 ** np.floor(np.log10(high - low) - 1)
-    first, last = np.ceil(low / unit), np.floor(high / unit)
-    return np.clip(np.linspace(first, last, count).round() * unit, low, high)
+def _rounded_quantiles(column: pd.Series) -> pd.Series:
+    """Round numbers near the median and the two tails, in that order. They stay inside the column's range."""
+    low, median, high = column.quantile(_LEVELS)
+    spread = np.subtract(*column.quantile([0.75, 0.25])) or column.max() - column.min() or 1.0
+    unit = 10.0 ** np.floor(np.log10(spread) - 1)
+    steps = np.array([np.round(median / unit), np.ceil(low / unit), np.floor(high / unit)])
+    return pd.Series(np.clip(steps * unit, column.min(), column.max()))
+
+
+def _commonest_first(column: pd.Series) -> pd.Series:
+    levels = column.drop_duplicates().sort_values()
+    return levels.sort_values(key=lambda each: each != column.mode()[0], kind="stable")
 
 
 def stand_in_rows(formula: Formula, data: pd.DataFrame) -> pd.DataFrame:
-    """A table that has every level of each factor, and spans about the range of each numeric covariate."""
-    levels = {
-        name: data[name].drop_duplicates().sort_values()
-        for name in formula.covariates
-        if formula.is_factor(name, data) or (data[name].nunique() == 2 and (data[name] % 0.5 == 0).all())
-    }
-    count = max([_LEAST_ROWS, *map(len, levels.values())])
-    columns = {}
+    """A table with every level of each factor and its mode, and about each number's median and range."""
+    values = {}
     for name in formula.covariates:
-        values = levels[name] if name in levels else pd.Series(_round_points(data[name], count))
-        columns[name] = values.iloc[np.arange(count) % len(values)].reset_index(drop=True)
+        column = data[name]
+        discrete = formula.is_factor(name, data) or (column.nunique() == 2 and (column % 0.5 == 0).all())
+        values[name] = _commonest_first(column) if discrete else _rounded_quantiles(column)
+    count = max([_LEAST_ROWS, *(len(each) + 1 for each in values.values())])
+    rows = np.arange(count)
+    # Each column is filled up with its first value, which so stays its mode or its median.
+    columns = {
+        name: each.iloc[rows * (rows < len(each))].reset_index(drop=True) for name, each in values.items()
+    }
     return pd.DataFrame(columns, index=pd.RangeIndex(count))

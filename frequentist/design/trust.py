@@ -1,11 +1,11 @@
 """Whether a formula from a file can be evaluated without trusting whoever wrote the file.
 
 A formula is Python code. It is harmless if it is made of columns, constants, arithmetic and the functions
-named here. Anything else is refused, whether or not it would do harm.
+named here. Anything else is refused, whether or not it would do harm. The tree that is judged is the one that
+`evaluation` runs.
 """
 
 import ast
-import re
 from collections.abc import Collection
 
 import numpy as np
@@ -15,25 +15,30 @@ from frequentist.design.parsing import parse
 from frequentist.errors import DataError
 
 _TRANSFORMS = {"I", "Q", "C", "center", "scale", "standardize", "poly", "bs", "cc", "cr", "cs"}
-_ARITHMETIC = {"abs", "exp", "exp2", "exp10", "log", "log2", "log10"}
+_ARITHMETIC = {"abs", "round", "pow", "exp", "exp2", "exp10", "log", "log2", "log10"}
 _CODINGS = {"Treatment", "Sum", "Poly", "Helmert", "Diff"}
 _CODINGS |= {f"contr.{name}" for name in ("treatment", "SAS", "sum", "poly", "helmert", "diff", "custom")}
 _NUMPY = {f"np.{name}" for name, value in vars(np).items() if isinstance(value, np.ufunc)}
-_NUMPY |= {"np.where", "np.clip", "np.round", "np.digitize", "np.isin", "np.pi", "np.e", "np.inf"}
+_NUMPY |= {
+    "np.where",
+    "np.clip",
+    "np.round",
+    "np.around",
+    "np.digitize",
+    "np.isin",
+    "np.pi",
+    "np.e",
+    "np.inf",
+}
 _KNOWN = _TRANSFORMS | _ARITHMETIC | _CODINGS | _NUMPY
 
 _STRUCTURE = (ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, ast.Tuple, ast.List, ast.Dict)
 _OPERATORS = (ast.operator, ast.unaryop, ast.boolop, ast.cmpop, ast.Load)
-# formulaic pastes the text of a call into code of its own, which these characters could break out of.
-_ESCAPES = re.compile(r"""['"`\\\r\n]""")
 
 
 def _is_harmless(node: ast.AST, columns: Collection[object], quoted: dict[str, str]) -> bool:
     if isinstance(node, ast.Constant):
-        text = node.value if isinstance(node.value, str) else ""
-        return not (
-            isinstance(node.value, bytes) or _ESCAPES.search(text) or any(name in text for name in quoted)
-        )
+        return True
     if isinstance(node, ast.Name):
         return node.id in _KNOWN or quoted.get(node.id, node.id) in columns
     if isinstance(node, ast.Attribute):
@@ -54,8 +59,7 @@ def refuse_unknown_code(formula: str, columns: Collection[object]) -> None:
             if factor.eval_method.value != "python":
                 continue
             tree, quoted = parse_expression(factor.expr)
-            plain_names = not any(_ESCAPES.search(name) for name in quoted.values())
-            if not (plain_names and _is_harmless(tree.body, columns, quoted)):
+            if not _is_harmless(tree.body, columns, quoted):
                 raise DataError(
                     f"The formula of this file holds {factor.expr!r}, which is more than columns, arithmetic "
                     "and known functions, and would run as Python code. If you trust the file, open it with "

@@ -199,14 +199,15 @@ def _refit(data: TwoMargins, weights: Floats, restart: bool) -> Floats:
         for margin, path in enumerate((found.event, found.censoring)):
             for t in range(data.grid.outputs):
                 if found.converged[margin, t]:
-                    assign(out[b, margin, t], path.at_taus[t])
+                    beta = path.at_taus[t]
+                    assign(out[b, margin, t], np.full(beta.size, np.inf) if np.isnan(beta[0]) else beta)
     return out
 
 
 def refit(data: TwoMargins, weights: Floats, restart: bool = True) -> Floats:
     """Both margins' estimates, (resamples, 2, taus, terms); NaN for a resample that does not converge.
 
-    Each resample of Algorithm B starts from its own Gehan slopes. Without `restart`, those of AVERAGED start
+    They are infinite at a tau that its path does not reach. Each resample of Algorithm B starts from its own Gehan slopes. Without `restart`, those of AVERAGED start
     from the whole sample's.
     """
     # A kernel that was itself sent to a Dask worker would be compiled there anew, not read from the cache.

@@ -19,7 +19,15 @@ import numpy as np
 
 from frequentist.censoring.kaplan_meier import Timeline, censoring_curve, perturbed_curve, tally
 from frequentist.compiled import Flags, Floats, kernel
-from frequentist.estimators.yin_cai import Equation, Root, SurvivalData, estimate, evaluate, is_far_from_root, search_on
+from frequentist.estimators.yin_cai import (
+    Equation,
+    Root,
+    SurvivalData,
+    estimate,
+    evaluate,
+    is_far_from_root,
+    search_on,
+)
 from frequentist.solver.linear import assign, distance, multiply
 from frequentist.solver.screening import tie_tolerance
 

@@ -102,18 +102,35 @@ class Model(Contract, Stored):
                     "saved without the model; pickle.dump stores both."
                 )
                 settings[name] = Foreign(ByValue(value), refusal)
-        return {"design": self.design, "settings": settings}
+        added = {
+            name: value for name, value in self.__getstate__().items() if name not in ("design", "_settings")
+        }
+        return {"design": self.design, "settings": settings, "attributes": added}
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
         model = cls.__new__(cls)
         model.design = state["design"]
         model._settings = state["settings"]
+        added = state.get("attributes", {})  # by the user, as to any Python object
+        vars(model).update({name: value for name, value in added.items() if not hasattr(cls, name)})
         return model
 
     def __getstate__(self) -> dict[str, Any]:
         """What pickle stores of a user's own subclass: its attributes, without our caches."""
-        cached = {name for name in vars(self) if isinstance(getattr(type(self), name, None), cached_property)}
+        cached = cached_names(self, ours=True)
         state = {name: value for name, value in vars(self).items() if name not in cached}
         settings = {name: ByValue(each) if callable(each) else each for name, each in self._settings.items()}
         return state | {"_settings": settings}
+
+
+def cached_names(model: Model, ours: bool) -> list[str]:
+    """The cached properties that a model now holds: this library's private ones, or else those of a subclass."""
+    names = []
+    for name in vars(model):
+        definition = getattr(type(model), name, None)
+        if isinstance(definition, cached_property):
+            in_library = definition.func.__module__.startswith("frequentist.")
+            if (in_library and name.startswith("_")) if ours else not in_library:
+                names.append(name)
+    return names

@@ -196,7 +196,7 @@ class ClusteredSurvival(SurvivalModel, stored_as="ClusteredSurvival"):
         checks = super().quick_checks(taus, theta)
         if self._estimator == "yin-cai":
             checks.append(
-                censoring_check(self.design, self._yin_cai.line, self.event, theta, _IF_CENSORING_DEPENDS)
+                censoring_check(self.design, self._yin_cai.line, self._event, theta, _IF_CENSORING_DEPENDS)
             )
         return checks
 
@@ -213,11 +213,11 @@ class ClusteredSurvival(SurvivalModel, stored_as="ClusteredSurvival"):
 
     @cached_property
     def _peng_huang(self) -> PengHuang:
-        return PengHuang(self.design, self.event)
+        return PengHuang(self.design, self._event)
 
     @cached_property
     def _yin_cai(self) -> YinCai:
-        return YinCai(self.design, self.event, omit=not self._counts_rows_beyond)
+        return YinCai(self.design, self._event, omit=not self._counts_rows_beyond)
 
     def _share_beyond_follow_up(self, taus: Floats, theta: Floats) -> Floats:
         if self._counts_rows_beyond:  # the bias then hides them, so ask an estimator that has none

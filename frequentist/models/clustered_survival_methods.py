@@ -125,7 +125,9 @@ class YinCai:
             "score_norm": [root.norm / rows if root.steps else np.nan for root in roots],
         }
         if self.omit:
-            diagnostics["share_beyond_follow_up"] = np.where(is_found(theta), np.mean(kept == 0, axis=1), np.nan)
+            diagnostics["share_beyond_follow_up"] = np.where(
+                is_found(theta), np.mean(kept == 0, axis=1), np.nan
+            )
         name = working if isinstance(working, str) else "matrix"
         if name == "exchangeable":
             diagnostics["working_correlation"] = correlations
@@ -183,9 +185,7 @@ class YinCai:
         if vt is self.data.vt:
             return plain, correlation
         data = yin_cai_scores.with_instruments(self.data, vt)
-        return self._solve(
-            data, tau, self.ones, kept=plain.equation.u, start=plain.root.beta
-        ), correlation
+        return self._solve(data, tau, self.ones, kept=plain.equation.u, start=plain.root.beta), correlation
 
     def _influences(self, solutions: Sequence[Solution]) -> Floats:
         """ξ̂ as (clusters, taus, terms), with 0 where the quantile is not identified."""

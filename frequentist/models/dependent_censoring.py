@@ -110,7 +110,7 @@ class DependentCensoring(CopulaModel, stored_as="DependentCensoring"):
             link=link,
         )
         design = self.design
-        if np.any(both := self.event & self._dependent):
+        if np.any(both := self._event & self._dependent):
             raise DataError(
                 f"event={event!r} and dependent={dependent!r} are both true in {rows_at_fault(design.labels, both)}, "
                 "but follow-up ends in one way. If both times are seen, use SemiCompeting."
@@ -156,13 +156,13 @@ class DependentCensoring(CopulaModel, stored_as="DependentCensoring"):
     def problems(self, taus: Floats, weights: Floats | None = None) -> list[Problem]:
         design = self.design
         u = case_weights(design, weights)
-        data = self._data(taus)
-        if self.event.all():  # the equation is then plain quantile regression's, but for the grid's error
+        data = self._arrays(taus)
+        if self._event.all():  # the equation is then plain quantile regression's, but for the grid's error
             return [Problem(design, design.y, u, (1 - tau) * u) for tau in taus]
         found = ji.estimate(data, u, keep_exposure=True)
         path = found.event
         w = np.zeros(len(u))
-        w[self.event] = path.w
+        w[self._event] = path.w
         exposure = np.where(is_found(path.at_taus)[:, None], path.exposure, np.nan)
         findings = censoring_time.unadjusted(taus, data, found, setting(self)) if weights is None else []
         return [
@@ -205,7 +205,7 @@ class DependentCensoring(CopulaModel, stored_as="DependentCensoring"):
         return fit_model(self, check_taus(tau), options)
 
     def make_estimate(self, taus: Floats, options: Options) -> Estimate:
-        data = self._data(taus)
+        data = self._arrays(taus)
         found = ji.estimate(data, case_weights(self.design), keep_exposure=False)
         name = f"Ji et al. ({self._algorithm})" if data.coupled else "Peng & Huang"
 
@@ -236,7 +236,7 @@ class DependentCensoring(CopulaModel, stored_as="DependentCensoring"):
             subject="The censoring time's quantile",
             censored=1.0 * ~self._dependent,
         )
-        uncensored = self.event.all()
+        uncensored = self._event.all()
         # On an even grid the resamples share the sample's Gehan start, unless that start is the answer.
         restart = data.grid.fine or found.from_start
         return Estimate(
@@ -267,7 +267,7 @@ class DependentCensoring(CopulaModel, stored_as="DependentCensoring"):
     @cached_property
     def _margins(self) -> tuple[Margin, Margin]:
         rows, y = self.design.rows, self.design.y
-        event = make_margin(rows, y, self.event, first=True)
+        event = make_margin(rows, y, self._event, first=True)
         censoring = make_margin(rows, y, self._dependent, first=False)
         return event, censoring
 
@@ -294,7 +294,7 @@ class DependentCensoring(CopulaModel, stored_as="DependentCensoring"):
             high=high,
         )
 
-    def _data(self, taus: Floats) -> ji.TwoMargins:
+    def _arrays(self, taus: Floats) -> ji.TwoMargins:
         settings = self._settings
         copula = self.fixed_copula()
         coupled = copula.kendall != 0 and bool(self._dependent.any())

@@ -164,7 +164,7 @@ class DetectionLimit(Model, stored_as="DetectionLimit"):
         """Powell's loss (2.6)."""
         tau = check_fraction(tau, "tau")
         u = case_weights(self.design, weights)
-        solution, _ = powell.estimate(self._data, u, tau)
+        solution, _ = powell.estimate(self._arrays, u, tau)
         return self._loss(tau, u, solution)
 
     def resampled_problems(self, taus: Floats, weights: Floats) -> list[Problem]:
@@ -212,9 +212,9 @@ class DetectionLimit(Model, stored_as="DetectionLimit"):
     def make_estimate(
         self, taus: Floats, options: Options, working: str = "unstructured", delta: str = "centred"
     ) -> Estimate:
-        found = [powell.estimate(self._data, case_weights(self.design), tau) for tau in taus]
+        found = [powell.estimate(self._arrays, case_weights(self.design), tau) for tau in taus]
         theta = np.array([beta for beta, _ in found])
-        active = np.array([powell.active_rows(self._data, beta) for beta in theta], dtype=float)
+        active = np.array([powell.active_rows(self._arrays, beta) for beta in theta], dtype=float)
         tests = self._rank_tests(taus, theta, working, delta)
         estimate = Estimate(
             method="Powell",
@@ -246,23 +246,23 @@ class DetectionLimit(Model, stored_as="DetectionLimit"):
         return [f"{np.count_nonzero(side):,} at a limit"]
 
     def recorded_response(self) -> tuple[Floats, Floats]:
-        data = self._data
+        data = self._arrays
         return data.y, 1.0 * (data.y == data.upper) - (data.y == data.lower)
 
     @cached_property
-    def _data(self) -> powell.LimitedData:
+    def _arrays(self) -> powell.LimitedData:
         derived = self.design.derived
         return powell.LimitedData(self.design.rows, derived["clipped"], derived["lower"], derived["upper"])
 
     def _loss(self, tau: float, u: Floats, solution: Floats | None) -> Problem:
-        data = self._data
+        data = self._arrays
         return Problem(
             self.design, data.y, u, (1 - tau) * u, limits=(data.lower, data.upper), solution=solution
         )
 
     def _rank_tests(self, taus: Floats, theta: Floats, working: str, delta: str) -> Tests:
         centred = delta == "centred"
-        test_at = partial(RankScore, self._data, self.design.clusters, working=working, centred=centred)
+        test_at = partial(RankScore, self._arrays, self.design.clusters, working=working, centred=centred)
         return [
             test_at(float(tau), beta) if is_found(beta) else None
             for tau, beta in zip(taus, theta, strict=True)
@@ -276,7 +276,9 @@ class DetectionLimit(Model, stored_as="DetectionLimit"):
         """(2.12): plain quantile regression on the rows whose estimated quantile lies between their limits."""
         out = np.full((len(weights), *theta.shape), np.nan)
         for t in np.flatnonzero(is_found(theta)):
-            out[:, t] = refit_quantile(self._data.rows, self._data.y, taus[t], theta[t], weights * active[t])
+            out[:, t] = refit_quantile(
+                self._arrays.rows, self._arrays.y, taus[t], theta[t], weights * active[t]
+            )
         return out
 
 

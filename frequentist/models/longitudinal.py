@@ -172,12 +172,12 @@ class Longitudinal(Model, stored_as="Longitudinal"):
         return super().quick_checks(taus, self._minimisers(taus))
 
     @cached_property
-    def _data(self) -> RepeatedData:
+    def _arrays(self) -> RepeatedData:
         return make_sample(self.design.rows.xt, self.design.y, self.design.clusters)
 
     @cached_property
     def _prospects(self) -> Prospects:
-        return prospects(self._data, self.design.unwhiten)
+        return prospects(self._arrays, self.design.unwhiten)
 
     def _minimisers(self, taus: Floats) -> Floats:
         return quantile_path(self.design.rows, self.design.y, case_weights(self.design), taus)
@@ -223,7 +223,7 @@ class Longitudinal(Model, stored_as="Longitudinal"):
         """Fill in the `t`-th tau."""
         tau, exact = out.taus[t], out.exact[t]
         pilot = partial(self._pilot, tau, exact)
-        found, out.held[t] = fu_wang.estimate(self._data, tau, int(out.methods[t]), exact, pilot)
+        found, out.held[t] = fu_wang.estimate(self._arrays, tau, int(out.methods[t]), exact, pilot)
         out.converged[t] = found.settled
         out.steps[t] = found.steps
         if found.settled:
@@ -239,7 +239,7 @@ class Longitudinal(Model, stored_as="Longitudinal"):
 
     def _check_working_correlation(self, found: _Solved) -> list[Check]:
         used = np.flatnonzero((found.methods != INDEPENDENCE) & found.bandwidth.any(axis=(1, 2)))
-        tests = [hansen_test(self._data, found.taus[t], found.theta[t], found.bandwidth[t]) for t in used]
+        tests = [hansen_test(self._arrays, found.taus[t], found.theta[t], found.bandwidth[t]) for t in used]
         return working_correlation_checks(found.taus[used], tests)
 
     def _stretches(self, found: _Solved, reweighted: bool) -> Floats:
@@ -323,5 +323,5 @@ class Longitudinal(Model, stored_as="Longitudinal"):
 
     def _resmooth(self, found: _Solved, t: int, starts: Floats, weights: Floats) -> Floats:
         return fu_wang.refit(
-            self._data, found.taus[t], int(found.methods[t]), starts, found.bandwidth[t], weights
+            self._arrays, found.taus[t], int(found.methods[t]), starts, found.bandwidth[t], weights
         )

@@ -260,7 +260,7 @@ class SemiCompeting(CopulaModel, stored_as="SemiCompeting"):
         spread = float(np.nanstd(resampled, ddof=1))
         if estimate <= weakest(family_code(self.copula)):
             # Resamples pile up at the end of the range, so use at least the spread of complete independent pairs.
-            spread = max(spread, 2 / (3 * np.sqrt(self.event.sum())))
+            spread = max(spread, 2 / (3 * np.sqrt(self._event.sum())))
         return estimate, max(spread, _LEAST_KENDALL_ERROR)
 
     def follow_up_strata(self) -> list[str]:
@@ -271,19 +271,23 @@ class SemiCompeting(CopulaModel, stored_as="SemiCompeting"):
         facts = super().heading_facts()
         return [*facts, f"{self._method.name} estimator"] if "estimator" in self._settings else facts
 
+    @property
+    def _counts_rows_beyond(self) -> bool:
+        return isinstance(self._method, HsiehMethod) and not self._method.omit
+
     @cached_property
     def _times(self) -> Times:
         derived = self.design.derived
         return Times(
             time=self.design.response,
-            event=self.event,
+            event=self._event,
             end=derived["terminal_time"],
             terminal=derived["terminal_event"] > 0,
         )
 
     @cached_property
     def _either(self) -> Flags:
-        return self.event | self._times.terminal
+        return self._event | self._times.terminal
 
     @cached_property
     def _method(self) -> HsiehMethod | MartingaleMethod:
@@ -309,14 +313,13 @@ class SemiCompeting(CopulaModel, stored_as="SemiCompeting"):
         beyond, settled = method.follow_up(taus, u, solution)
         share = np.where(is_found(solution.theta), np.average(beyond, axis=1, weights=u), np.nan)
         diagnostics = {
-            "largest_weight": np.array([np.max(root.w * self.event) for root in solution.roots]),
+            "largest_weight": np.array([np.max(root.w * self._event) for root in solution.roots]),
             "share_beyond_follow_up": share,
             "converged": settled,
         }
         findings = [
             *report.choice(self._settings.get("chosen_for", "")),
             *report.unsuited_design(method),
-            *report.beyond_follow_up(method, taus, share),
         ]
         if self.kendall is None:
             findings += report.kendall_at_range_end(method, solution.kendall)

@@ -12,9 +12,6 @@ from frequentist.models.semi_competing_methods import HsiehMethod, MartingaleMet
 
 Method = HsiehMethod | MartingaleMethod
 
-_MOST_ROWS = (
-    0.75  # with more beyond follow-up, the plane is mostly an extrapolation from a corner of the data
-)
 _SPANNED = 1e-8  # of the constant's squared length: what its regression on the terms may leave, from rounding
 
 
@@ -50,20 +47,6 @@ def unsuited_design(method: Method) -> list[Finding]:
         "With no intercept the model can hardly hold at every lower tau, as the martingale estimator needs."
     )
     return [Finding("in doubt", note, f'{note} Remove the "0 +" or "- 1" from the formula.')]
-
-
-def beyond_follow_up(method: Method, taus: Floats, share: Floats) -> list[Finding]:
-    if not np.any(share > 0):
-        return []
-    shares = listing((f"{100 * share[t]:.2g}% at tau {taus[t]:g}" for t in np.flatnonzero(share > 0)), 8)
-    note = f"Rows whose fitted quantile is beyond follow-up: {shares}."
-    if isinstance(method, HsiehMethod) and not method.omit:
-        remedy = 'They bias the estimate. Use beyond_follow_up="omit", or a lower tau.'
-    elif np.any(share > _MOST_ROWS):
-        remedy = "The estimate rests on the few others, and on the model's being linear. Choose a lower tau."
-    else:
-        return [Finding("remark", note)]
-    return [Finding("in doubt", note, f"{note} {remedy}")]
 
 
 def kendall_at_range_end(method: Method, kendall: Floats) -> list[Finding]:

@@ -107,8 +107,13 @@ class HsiehMethod:
             yield Solution(roots, kendalls[b], equation)
 
     def refit(self, taus: Floats, kendall: float | None, start: Floats, weights: Floats) -> Floats:
-        """The estimates alone, (resamples, taus, terms)."""
-        return self._roots(taus, weights, self._curves(weights, kendall)[0], start)[0]
+        """The estimates alone, (resamples, taus, terms); with `omit`, infinite where one is not identified."""
+        curves, _ = self._curves(weights, kendall)
+        theta, _ = self._roots(taus, weights, curves, start)
+        if self.omit:
+            has_weights = np.isfinite(curves.inverse).all(axis=1)
+            theta[has_weights[:, None] & ~is_found(theta)] = np.inf
+        return theta
 
     def pooled_kendall(self, weights: Floats) -> Floats:
         """The strata's estimates of Kendall's tau, averaged with their numbers of events as weights."""
@@ -233,8 +238,15 @@ class MartingaleMethod:
             yield Solution(roots, np.array([found.kendall]))
 
     def refit(self, taus: Floats, kendall: float | None, start: Floats, weights: Floats) -> Floats:
-        """The estimates alone, (resamples, taus, terms)."""
-        return np.array([solution.theta for solution in self.solutions(taus, weights, kendall)])
+        """The estimates alone, (resamples, taus, terms); infinite where one is not identified."""
+        return np.array(
+            [
+                np.nan_to_num(solution.theta, nan=np.inf)
+                if np.isfinite(solution.kendall[0])
+                else solution.theta
+                for solution in self.solutions(taus, weights, kendall)
+            ]
+        )
 
     def pooled_kendall(self, weights: Floats) -> Floats:
         """Kendall's tau for each row of case weights."""

@@ -17,7 +17,7 @@ from frequentist.design.clusters import group_by, group_labels
 from frequentist.design.links import LinkArgument
 from frequentist.errors import DataError, suggest
 from frequentist.inference.resampling import Options
-from frequentist.models.base import Model
+from frequentist.models.base import Model, cached_names
 from frequentist.models.contract import case_weights
 from frequentist.models.review import setting
 from frequentist.models.survival_checks import follow_up_check, share_past
@@ -58,16 +58,16 @@ class SurvivalModel(Model):
     @cached_property
     def event(self) -> Flags:
         """Whether each row's event was seen."""
-        return self.design.derived["event"] > 0
+        return self._event.copy()
 
     def censoring_survival(self, weights: Floats | None = None) -> Floats:
         """The Kaplan-Meier estimate of P(C ≥ t) at each row's own time, for these case weights."""
         line = make_timeline(self.design.y, np.zeros(len(self.design.y), np.int64))
-        return censoring_curve(line, self.event, case_weights(self.design, weights))[line.slot]
+        return censoring_curve(line, self._event, case_weights(self.design, weights))[line.slot]
 
     def curves(self, by: str | None = None) -> pd.DataFrame:
         """Kaplan-Meier curves for the levels of a column of the model: `group, curve, time, survival, censored`."""
-        return self._curves(by, Copula("clayton", 0.0), self.event)
+        return self._curves(by, Copula("clayton", 0.0), self._event)
 
     def plot_curves(self, by: str | None = None, *, ax: Any = None) -> "Figure":
         """Draw `curves`, with censored times marked."""
@@ -85,10 +85,15 @@ class SurvivalModel(Model):
         return []
 
     def heading_facts(self) -> list[str]:
-        return [f"{self.event.sum():,} events"]
+        return [f"{self._event.sum():,} events"]
 
     def recorded_response(self) -> tuple[Floats, Floats]:
-        return self.design.response, 1.0 * ~self.event
+        return self.design.response, 1.0 * ~self._event
+
+    @cached_property
+    def _event(self) -> Flags:
+        """What our own code reads, since a subclass may well use the name `event` for something else."""
+        return self.design.derived["event"] > 0
 
     @property
     def _counts_rows_beyond(self) -> bool:
@@ -115,8 +120,8 @@ class SurvivalModel(Model):
             )
         line = make_timeline(self.design.response, groups.codes)
         ones = np.ones(len(data))
-        survival, _ = copula_graphic(line, self.event, either, ones, copula.code, copula.parameter)
-        _, censored, _ = tally(line, self.event, ones)
+        survival, _ = copula_graphic(line, self._event, either, ones, copula.code, copula.parameter)
+        _, censored, _ = tally(line, self._event, ones)
         return pd.DataFrame({
             "group": np.repeat(group_labels(data, names, groups), np.diff(line.starts)),
             "curve": f"Kendall {copula.kendall:.2g}" if copula.kendall else "Kaplan-Meier",
@@ -149,9 +154,10 @@ class CopulaModel(SurvivalModel):
         cluster: str | None = None,
         link: LinkArgument = "log",
         columns: Sequence[str] = (),
+        statuses: Mapping[str, str] | None = None,
     ) -> None:
         self._settings = copula_settings(copula, kendall)
-        statuses = {"dependent": dependent}
+        statuses = {"dependent": dependent, **(statuses or {})}
         super().__init__(
             formula, data, event=event, cluster=cluster, link=link, columns=columns, statuses=statuses
         )
@@ -161,14 +167,26 @@ class CopulaModel(SurvivalModel):
         """The name of the family."""
         return self._settings["copula"]
 
+    @copula.setter
+    def copula(self, family: str) -> None:
+        self._change_copula(family, self._settings.get("kendall"))
+
     @property
     def kendall(self) -> float | None:
         """Kendall's tau, if it is fixed."""
         return self._settings["kendall"]
 
+    @kendall.setter
+    def kendall(self, kendall: float | None) -> None:
+        self._change_copula(self._settings.get("copula", "clayton"), kendall)
+
     def with_kendall(self, kendall: float | None) -> Self:
         """The same model with Kendall's tau fixed at another value, or not fixed."""
-        other = copy.copy(self)  # it shares our cached properties, so none may depend on Kendall's tau
+        other = copy.copy(self)
+        for name in cached_names(
+            self, ours=False
+        ):  # our own caches are shared, as none depends on Kendall's tau
+            del vars(other)[name]
         other._settings = {**self._settings, **copula_settings(self.copula, kendall)}
         return other
 
@@ -220,10 +238,15 @@ class CopulaModel(SurvivalModel):
     def heading_facts(self) -> list[str]:
         return [*super().heading_facts(), f"{self.copula} copula{setting(self)}"]
 
+    def _change_copula(self, family: str, kendall: float | None) -> None:
+        self._settings = {**self._settings, **copula_settings(family, kendall)}
+        for name in cached_names(self, ours=True) + cached_names(self, ours=False):
+            del vars(self)[name]
+
     @cached_property
     def _either(self) -> Flags:
         """Whether the event or the dependent censoring was seen."""
-        return self.event | (self.design.derived["dependent"] > 0)
+        return self._event | (self.design.derived["dependent"] > 0)
 
 
 def copula_settings(family: str, kendall: float | None) -> dict[str, Any]:

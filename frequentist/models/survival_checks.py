@@ -11,7 +11,7 @@ from frequentist.results.assumptions import Check
 from frequentist.solver.screening import tie_tolerance
 
 _ALARM = 0.01  # the p-value under which censoring clearly depends on the covariates
-_MOST_EXTRAPOLATED = 0.5  # of the rows, where the estimator allows for them
+_MOST_EXTRAPOLATED = 0.75  # of the rows, where the estimator allows for them
 _MOST_COUNTED = 0.01  # of the rows, where it does not
 
 
@@ -32,7 +32,7 @@ def follow_up_check(tau: float, share: float, counted: bool) -> Check:
         cause = f"{found} The paper's equation counts them all the same, which biases every coefficient."
         remedy = 'Build the model with beyond_follow_up="omit".'
     else:
-        cause = f"{found} The estimate is consistent, but for most rows it is an extrapolation."
+        cause = f"{found} The estimate is consistent, but it rests on the few others, and on the model's being linear."
         remedy = "Choose a lower tau, or speak only of the rows that `predict` does not mark as extrapolated."
     return Check(
         name="quantiles lie within follow-up",
@@ -41,6 +41,9 @@ def follow_up_check(tau: float, share: float, counted: bool) -> Check:
         holds=share <= (_MOST_COUNTED if counted else _MOST_EXTRAPOLATED),
         cause=cause,
         remedy=remedy,
+        remark="Some rows' quantiles lie past follow-up, where `predict` marks them as extrapolated."
+        if share > 0
+        else "",
     )
 
 

@@ -21,6 +21,7 @@ class Check(Stored, stored_as="check"):
         holds: False only if it clearly fails. A check that can detect nothing holds, with a NaN statistic.
         cause: What is wrong if it fails, and what that does to the result, in a sentence or two.
         remedy: What to do if it fails.
+        remark: A note to print even though it holds.
         of_intervals: It bears on intervals and tests alone, so a fit that has none does not warn of it.
     """
 
@@ -31,6 +32,7 @@ class Check(Stored, stored_as="check"):
     holds: bool
     cause: str = ""
     remedy: str = ""
+    remark: str = ""
     of_intervals: bool = False
 
 
@@ -48,12 +50,14 @@ def check_table(checks: Sequence[Check]) -> pd.DataFrame:
 
 
 def failures(checks: Iterable[Check]) -> list[Finding]:
-    """One finding for each assumption that fails, in the words of the first tau at which it does."""
+    """One finding for each assumption that fails, in the words of the first tau at which it does; and the remarks."""
     failed: dict[str, list[Check]] = {}
+    findings = []
     for check in checks:
+        if check.holds and check.remark:
+            findings.append(Finding("remark", check.remark))
         if not check.holds:
             failed.setdefault(check.name, []).append(check)
-    findings = []
     for name, group in failed.items():
         taus = [each.tau for each in group if not np.isnan(each.tau)]
         where = f" at tau {list_taus(taus)}" if taus else ""

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from frequentist.compiled import Flags, Floats
+from frequentist.design.design import Design
 from frequentist.design.encoder import Encoder
 from frequentist.design.formula import Formula
 from frequentist.design.links import Link
 from frequentist.design.stand_ins import stand_in_rows
 from frequentist.errors import DataError
-from frequentist.findings import Finding
+from frequentist.findings import Finding, give_warnings
 from frequentist.inference.support import Supports
 from frequentist.inference.uncertainty import (
     Spread,
@@ -131,6 +132,8 @@ class Record(Stored, stored_as="record"):
         return df
 
     def _state(self, rows: bool) -> dict[str, Any]:
+        if not rows and self.model is not None:
+            give_warnings(_rows_on_their_own(self.model.design))
         model = self.model if rows else None
         if model is not None and not can_be_stored(model):
             refusal = (
@@ -139,3 +142,15 @@ class Record(Stored, stored_as="record"):
             )
             model = Foreign(model, refusal)
         return super()._state(rows) | {"model": model}
+
+
+def _rows_on_their_own(design: Design) -> list[Finding]:
+    """A row with a leverage of 1 has a coefficient to itself, and so can be worked out from the estimates."""
+    count = np.sum(np.isclose(design.rows.lever**2, len(design.y)))
+    if not count:
+        return []
+    message = (
+        f"The file has no rows, but {count} of them can be worked out from the estimates, as each is the only one "
+        "at some level of a factor. Merge such levels and fit again before you share it."
+    )
+    return [Finding("in doubt", message)]

@@ -6,6 +6,7 @@ Reading one parses JSON and numeric arrays. It unpickles nothing, and evaluates 
 import json
 import math
 import os
+import shutil
 import uuid
 import zipfile
 import zlib
@@ -80,8 +81,12 @@ def _write(tree: Any, path: Path) -> None:
         raise DataError(f"{path} is a folder. Name a file in it, such as {path / 'fit.bqr'}.")
     if not path.parent.is_dir():
         raise DataError(f"Cannot write {path}: there is no folder {path.parent}. Make it first.")
+    path = path.resolve()  # through a link, to the file itself
     draft = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
+        draft.touch()
+        if path.exists():  # before any row is written, as the file may be a private one
+            shutil.copymode(path, draft)
         with zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED) as archive:
             archive.writestr(_INDEX, json.dumps(index, indent=1, allow_nan=False))
             for name, array in arrays.values():

@@ -47,6 +47,10 @@ class Stored:
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
         names = {field.name.lstrip("_"): field.name for field in dataclasses.fields(cls)}  # type: ignore[arg-type]
+        if unknown := state.keys() - names.keys():
+            raise DataError(
+                f"A later release of bqr stored this result, with its {min(unknown)!r}. Upgrade bqr."
+            )
         return cls(**{names[name]: value for name, value in state.items()})
 
     def __reduce_ex__(self, protocol: Any) -> Any:
@@ -162,10 +166,10 @@ class Builder:
 
 
 def check_version(version: Any) -> None:
-    if version != VERSION:
+    if version > VERSION:
         raise DataError(
             f"The result is stored in version {version} of the format, and this release of bqr reads "
-            f"version {VERSION}. Upgrade bqr."
+            f"up to version {VERSION}. Upgrade bqr."
         )
 
 

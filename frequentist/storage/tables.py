@@ -8,13 +8,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+_LABELS = (
+    bool,
+    int,
+    float,
+    str,
+    np.number,
+    np.bool_,
+    datetime.date,
+    datetime.timedelta,
+    pd.Interval,
+    pd.Period,
+)
+
 
 def as_label(value: Any) -> Any:
     """A level or a row's label. One of a type that cannot be stored is kept as its text."""
     if isinstance(value, tuple):
         return tuple(as_label(each) for each in value)
-    known = (bool, int, float, str, np.number, np.bool_, datetime.date, pd.Interval)
-    return value if isinstance(value, known) and not isinstance(value, np.timedelta64) else str(value)
+    if isinstance(value, np.timedelta64 | np.datetime64):
+        return pd.Series([value]).iloc[0]
+    return value if isinstance(value, _LABELS) else str(value)
 
 
 def _column_state(column: pd.Series | pd.Index) -> dict[str, Any]:
@@ -78,6 +92,10 @@ def describe(thing: Any) -> tuple[str, dict[str, Any]] | None:
         return "interval", {"left": thing.left, "right": thing.right, "closed": thing.closed}
     if isinstance(thing, datetime.date):
         return "time" if isinstance(thing, datetime.datetime) else "date", {"text": thing.isoformat()}
+    if isinstance(thing, datetime.timedelta):
+        return "duration", {"text": pd.Timedelta(thing).isoformat()}
+    if isinstance(thing, pd.Period):
+        return "period", {"ordinal": thing.ordinal, "freq": thing.freqstr}
     return None
 
 
@@ -86,5 +104,7 @@ BUILDERS: dict[str, Callable[..., Any]] = {
     "index": _index,
     "interval": pd.Interval,
     "time": lambda text: pd.Timestamp(text),
+    "duration": lambda text: pd.Timedelta(text),
+    "period": lambda ordinal, freq: pd.Period(ordinal=ordinal, freq=freq),
     "date": lambda text: datetime.date.fromisoformat(text),
 }

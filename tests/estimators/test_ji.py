@@ -54,7 +54,7 @@ def test_a_path_solves_equation_2_11(family, tail):
     rng = np.random.default_rng(0)
     data, u = Ji(copula=family)(rng), rng.exponential(size=200)
     model = simulated(data, copula=family, kendall=0.5, tail=tail, step=STEP)
-    sample, design = model._data(np.array([0.2])), model.design
+    sample, design = model._arrays(np.array([0.2])), model.design
     alpha = np.array([[0.05 * (k - 6), 0.02 * (-1) ** k, 0.3] for k in range(13)])  # its quantiles cross
     other = ji_grid.fitted_quantiles(design.rows.xt, alpha @ design.factor.T, np.zeros(200), sample.grid)
     memo = ji_path.new_memo(24, 3, len(sample.event.events))
@@ -75,7 +75,7 @@ def test_the_algorithms_alternate_as_printed(censoring_model, tail):
     )
     x, y, unwhiten = model.design.x, model.design.y, model.design.unwhiten
     event, dependent = data["event"].to_numpy(), data["dependent"].to_numpy()
-    found = ji.estimate(model._data(np.array([0.2])), np.ones(150), False)
+    found = ji.estimate(model._arrays(np.array([0.2])), np.ones(150), False)
 
     def path(x, y, own, other):
         return literal_path(x, y, own, other, "clayton", 0.576, tail == "truncate" and len(other) > 0)

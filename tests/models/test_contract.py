@@ -1,8 +1,10 @@
 """Models written on public names alone."""
 
+import pickle
 import re
 import warnings
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -86,3 +88,28 @@ def test_a_copula_model_gets_sweeps_and_priors():
     )
     expected = sweep["kendall=0"].coef["Intercept"].item() - prior.mean()
     assert averaged.coef["Intercept"].item() == pytest.approx(expected, abs=0.03)
+
+
+def test_what_a_subclass_caches_does_not_outlive_its_kendalls_tau():
+    class Cached(Shifted):
+        @cached_property
+        def shift(self):
+            return self.kendall
+
+    model = Cached(
+        "time ~ z2", simulation.Ji()(np.random.default_rng(0)), event="event", dependent="dependent"
+    )
+    assert (model.shift, model.with_kendall(0.5).shift) == (None, 0.5)
+
+
+def test_a_users_own_attributes_do_no_harm():
+    class Named(bqr.DependentCensoring):
+        def __init__(self, data, kendall):
+            super().__init__("time ~ z2", data, event="event", dependent="dependent")
+            self.event, self._data, self.kendall = "event", data, kendall
+
+    data = simulation.Ji()(np.random.default_rng(0))
+    plain = bqr.DependentCensoring("time ~ z2", data, event="event", dependent="dependent", kendall=0.4)
+    pd.testing.assert_frame_equal(Named(data, 0.4).fit(inference=None).coef, plain.fit(inference=None).coef)
+    plain.note = "interim"
+    assert pickle.loads(pickle.dumps(plain)).note == "interim"

@@ -122,7 +122,7 @@ def test_a_resample_with_no_free_path_takes_its_own_gehan_slopes():
     design, n = model.design, len(model.design.y)
     picks = np.random.default_rng(0).integers(n, size=n)
     counts = np.bincount(picks, minlength=n).astype(float)
-    _, censoring = ji.refit(model._data(np.array([0.05])), counts[None])[0]
+    _, censoring = ji.refit(model._arrays(np.array([0.05])), counts[None])[0]
     own = gehan_slopes(design.rows.xt[1:, picks], design.y[picks], model._dependent[picks])
     assert np.abs(own - model._censoring_time.start[1:]).max() > 0.1
     np.testing.assert_allclose(censoring[0, 1:], own, atol=0.03)

@@ -290,3 +290,40 @@ def test_a_pickle_is_never_opened_as_a_file(tmp_path):
     (tmp_path / "a.bqr").write_bytes(pickle.dumps(limited().fit(inference=None)))
     with pytest.raises(DataError, match=r"pickle\.load"):
         bqr.read_result(tmp_path / "a.bqr")
+
+
+@pytest.mark.parametrize(
+    "levels", [pd.to_timedelta([0, 1, 2], "D"), pd.period_range("2020-01", periods=3, freq="M")]
+)
+def test_levels_that_are_durations_or_periods(levels, reopen):
+    data = visits().assign(visit=lambda rows: pd.Categorical(levels[rows.index % 3]))
+    fit = bqr.Longitudinal("y ~ visit", data).fit(inference=None)
+    assert_same(reopen(fit).predict(data.head(3)), fit.predict(data.head(3)))
+    np.testing.assert_array_equal(reopen(fit).model.design.x, fit.model.design.x)
+
+
+def test_without_rows_a_figure_holds_a_skewed_covariate_near_its_median(reopen):
+    data = visits().assign(
+        crp=lambda rows: np.exp(2 * rows["x"]), arm=lambda rows: np.where(rows.index % 4, "b", "a")
+    )
+    fit = bqr.Longitudinal("y ~ age + np.log(crp) + arm", data).fit(inference=None)
+    held = dict(
+        each.split("=") for each in reopen(fit, rows=False).plot_fit("age").axes[0].get_title().split(", ")
+    )
+    assert held["arm"] == "b"
+    assert float(held["crp"]) == pytest.approx(data["crp"].median(), rel=0.1)
+
+
+def test_a_patient_who_can_be_worked_out_without_the_rows_gets_a_warning(reopen):
+    data = visits().assign(site=lambda rows: np.where(rows.index == 0, "alone", "rest"))
+    with pytest.warns(bqr.DataWarning, match="1 of them can be worked out"):
+        reopen(bqr.Longitudinal("y ~ x + site", data).fit(inference=None), rows=False)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it has no such permissions")
+def test_saving_over_a_private_file_keeps_it_private(tmp_path):
+    (tmp_path / "a.bqr").touch(0o600)
+    (tmp_path / "link.bqr").symlink_to("a.bqr")
+    limited().fit(inference=None).save(tmp_path / "link.bqr")
+    assert (tmp_path / "a.bqr").stat().st_mode & 0o777 == 0o600
+    assert bqr.read_result(tmp_path / "a.bqr").method == "Powell"
