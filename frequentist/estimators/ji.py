@@ -207,7 +207,9 @@ def _refit(data: TwoMargins, weights: Floats, restart: bool) -> Floats:
 def refit(data: TwoMargins, weights: Floats, restart: bool = True) -> Floats:
     """Both margins' estimates, (resamples, 2, taus, terms); NaN for a resample that does not converge.
 
-    They are infinite at a tau that its path does not reach. Each resample of Algorithm B starts from its own Gehan slopes. Without `restart`, those of AVERAGED start
+    They are infinite at a tau that its path does not reach.
+
+    Each resample of Algorithm B starts from its own Gehan slopes. Without `restart`, those of AVERAGED start
     from the whole sample's.
     """
     # A kernel that was itself sent to a Dask worker would be compiled there anew, not read from the cache.

@@ -230,8 +230,8 @@ def estimate(equation: Equation, start: Floats) -> Root:
 
 
 @kernel
-def _errors_from_root(equation: Equation, beta: Floats) -> float:
-    """‖S(β)‖ in standard errors of one of its coordinates, less what the heaviest row could change by itself."""
+def _noise(equation: Equation, beta: Floats) -> tuple[float, float, float]:
+    """‖S(β)‖; the standard error of one of its coordinates; and the most that a single row adds to it."""
     terms = evaluate(equation, beta)
     lever = equation.data.rows.lever
     variance = 1e-300
@@ -240,12 +240,20 @@ def _errors_from_root(equation: Equation, beta: Floats) -> float:
         if equation.u[i] > 0:
             variance += (terms.e[i] * lever[i]) ** 2 / equation.u[i] / beta.size
             jump = max(jump, abs(terms.e[i]) * lever[i])
-    return (terms.norm - jump) / np.sqrt(variance)
+    return terms.norm, np.sqrt(variance), jump
 
 
 @kernel
 def is_far_from_root(equation: Equation, beta: Floats) -> bool:
-    return _errors_from_root(equation, beta) > _FAR
+    """S is a step function, so it may be left with the jump of one row."""
+    norm, std_error, jump = _noise(equation, beta)
+    return norm > jump + _FAR * std_error
+
+
+@kernel
+def _is_near_root(equation: Equation, beta: Floats) -> bool:
+    norm, std_error, _ = _noise(equation, beta)
+    return norm <= _NEAR * std_error
 
 
 @kernel
@@ -257,7 +265,7 @@ def search_on(equation: Equation, best: Root) -> Root:
     solving that equation for a right-hand side that gathers the values of S, with a shrinking step length.
     """
     data = equation.data
-    if np.isnan(best.beta[0]) or best.norm < _ZERO or _errors_from_root(equation, best.beta) <= _NEAR:
+    if np.isnan(best.beta[0]) or best.norm < _ZERO or _is_near_root(equation, best.beta):
         return best
     inverse, observed, total = _weighted_events(equation)
     history = np.empty((_MOST_STEPS, total.size))
@@ -275,6 +283,6 @@ def search_on(equation: Equation, best: Root) -> Root:
         add_scaled(move, 4 / (4 + attempt) - 1, move)
         add_scaled(c, -1.0, move)
         best, _ = _iterate(equation, total, vertex, best, history, np.int64(0))
-        if _errors_from_root(equation, best.beta) <= _NEAR:
+        if _is_near_root(equation, best.beta):
             break
     return best

@@ -1,3 +1,4 @@
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 from scipy.optimize import lsq_linear
 
 from bqr.datasets import load
-from frequentist import ClusteredSurvival, IdentificationWarning
+from frequentist import ClusteredSurvival, DataWarning, IdentificationWarning
 from frequentist.simulation import YinCai
 
 TAUS = [0.1, 0.25, 0.5, 0.75, 0.9]
@@ -153,10 +154,11 @@ def sampling():
     """A design whose clusters matter, and the true spread of each working matrix's estimates."""
     design, rng = YinCai(n=100, size=4, rho=0.7, censoring=0.4), np.random.default_rng(3)
     models = [model(design(rng)) for _ in range(200)]
-    estimates = {
-        working: np.array([each.fit(working=working, inference=None).coef.iloc[0] for each in models])
-        for working in ("independence", "exchangeable")
-    }
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # one set in a hundred fails a check
+        estimates = {
+            working: np.array([each.fit(working=working, inference=None).coef.iloc[0] for each in models])
+            for working in ("independence", "exchangeable")
+        }
     return models, estimates
 
 

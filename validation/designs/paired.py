@@ -29,6 +29,7 @@ class Paired:
     size: int = 2
     correlation: float = 0.5
     law: str = "normal"
+    estimator: str = "yin-cai"
 
     def __call__(self, rng: np.random.Generator) -> pd.DataFrame:
         data = common.covariates(rng, self.n, len(self.slopes), self.binary)
@@ -44,7 +45,7 @@ class Paired:
 
     def model(self, data: pd.DataFrame) -> bqr.ClusteredSurvival:
         formula = common.formula("time", len(self.slopes))
-        return bqr.ClusteredSurvival(formula, data, event="event", cluster="id")
+        return bqr.ClusteredSurvival(formula, data, event="event", cluster="id", estimator=self.estimator)
 
 
 THREE_FACTORS = {"n": 600, "slopes": (0.7, 0.7, 0.7), "binary": 3}
