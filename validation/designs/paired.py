@@ -49,6 +49,13 @@ class Paired:
 
 
 THREE_FACTORS = {"n": 600, "slopes": (0.7, 0.7, 0.7), "binary": 3}
+SIX_TERMS = {
+    "n": 800,
+    "slopes": (0.5, -0.3, 0.3, -0.5, 0.3, 0.4),
+    "binary": 3,
+    "follow_up": (1, 3),
+    "law": "t3",
+}
 
 DESIGNS = [
     Design("pairs: long follow-up", "plain", Paired(**THREE_FACTORS, follow_up=(0, 30))),
@@ -63,5 +70,29 @@ DESIGNS = [
         "pairs: follow-up differs by arm",
         "violated",
         Paired(n=300, slopes=(0.0,), binary=1, follow_up=(0, 3), longer=4),
+    ),
+    Design("pairs: staggered entry", "plain", Paired(n=600, slopes=(0.7, 0.7), binary=1, follow_up=(0, 4))),
+    Design(
+        "pairs: a cell at the very end", "plain", Paired(n=600, slopes=(0.7, 0.7), binary=2, follow_up=(4, 4))
+    ),
+    Design("pairs: six terms, heavy tails", "plain", Paired(**SIX_TERMS), tau=0.4, sets=200),
+    Design(
+        "pairs: the same by Peng & Huang",
+        "plain",
+        Paired(**SIX_TERMS, estimator="peng-huang"),
+        tau=0.4,
+        sets=200,
+    ),
+    Design(
+        "pairs: rare events, low tau",
+        "plain",
+        Paired(n=2000, slopes=(0.5, 0.8), binary=1, follow_up=(0.3, 0.6), law="extreme"),
+        tau=0.1,
+        sets=200,
+    ),
+    Design(
+        "pairs: twenty centres, skewed",
+        "plain",
+        Paired(n=400, slopes=(0.7, 0.5), binary=1, follow_up=(2, 4), size=20, correlation=0.2, law="skewed"),
     ),
 ]
