@@ -43,6 +43,7 @@ nav:
       - models/dependent-censoring.md
   - Using it:
       - results.md
+      - assumptions.md
       - lack-of-fit.md
       - bayes.md
       - simulation.md

@@ -48,9 +48,10 @@ _KINDS = {
     ),
     "clustered-survival": _Kind(
         bqr.ClusteredSurvival,
-        "Right-censored times, in clusters or not (Yin & Cai).",
+        "Right-censored times, in clusters or not (Yin & Cai, or Peng & Huang).",
         'example:ears "time ~ treat" --event event --cluster child --link identity',
         {
+            "estimator": "yin-cai (default), or peng-huang, which lets censoring depend on the covariates.",
             "inference": "bootstrap (default), perturbation, pivot or none.",
             "working": 'independence (default), exchangeable, or a matrix such as "1,0.5;0.5,1".',
         },

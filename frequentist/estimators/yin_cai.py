@@ -23,7 +23,7 @@ Departures from the printed text:
 - Rows whose quantiles lie beyond follow-up can be left out: see `yin_cai_follow_up`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,6 +36,7 @@ from frequentist.solver.simplex import OPTIMAL, Vertex, vertex_at
 _MOST_STEPS = 100  # from one start
 _MOST_SWEEPS = 500  # of the least squares for the rows on the plane
 _ZERO = 1e-4  # of ‖S‖, to which one row adds about 1
+_NONE: Any = np.int64(0)  # not a literal, for the same reason as `compiled.NO`
 _FURTHER_STARTS = 12
 _NEAR = 0.5  # standard errors from a root, within which the search ends
 _FAR = 1.0  # standard errors from a root, beyond which an estimate has not converged
@@ -215,7 +216,7 @@ def estimate(equation: Equation, start: Floats) -> Root:
     inverse, observed, total = _weighted_events(equation)
     best = no_root(start.size)
     history = np.empty((2 * _MOST_STEPS, start.size))
-    visited = np.int64(0)
+    visited = _NONE
     vertex = vertex_at(start)
     c = np.empty(start.size)
     for expected in (total, observed):  # the weighted equation, and then (3)
@@ -272,7 +273,7 @@ def search_on(equation: Equation, best: Root) -> Root:
     c = observed.copy()
     add_scaled(c, 1.0, equation.shift)
     add_scaled(c, -equation.tau, total)
-    move = np.zeros(total.size)
+    move: Floats = np.zeros(total.size)
     for attempt in range(_FURTHER_STARTS):
         vertex = vertex_at(best.beta)
         if solve(data.rows, data.y, inverse, c, vertex, resample_band(data.rows)) != OPTIMAL:
@@ -282,7 +283,15 @@ def search_on(equation: Equation, best: Root) -> Root:
         move = evaluate(equation, vertex.beta).score
         add_scaled(move, 4 / (4 + attempt) - 1, move)
         add_scaled(c, -1.0, move)
-        best, _ = _iterate(equation, total, vertex, best, history, np.int64(0))
+        best, _ = _iterate(equation, total, vertex, best, history, _NONE)
         if _is_near_root(equation, best.beta):
             break
     return best
+
+
+def has_stalled(equation: Equation, root: Root) -> bool:
+    """Whether the paper's estimate is far from a root, or clearly farther than `search_on` would get."""
+    _, std_error, _ = _noise(equation, root.beta)
+    return (
+        is_far_from_root(equation, root.beta) or root.norm > search_on(equation, root).norm + _FAR * std_error
+    )

@@ -49,10 +49,12 @@ def exchangeable_instruments(xt: Floats, clusters: Groups, e: Floats, kept: Flag
     """W'x and the exchangeable correlation of `e` on the `kept` rows, whose inverse with a unit diagonal is W."""
     e = (e - e[kept].mean()) * kept
     counts = clusters.totals(1.0 * kept)
-    pairs = np.sum(counts * (counts - 1))
+    pairs = float(np.sum(counts * (counts - 1)))
     if pairs == 0 or not e.any():
         return xt, 0.0
-    rho = clusters.admissible((np.sum(clusters.totals(e) ** 2) - e @ e) / pairs / np.mean(e[kept] ** 2))
+    rho = clusters.admissible(
+        float(np.sum(clusters.totals(e) ** 2) - e @ e) / pairs / float(np.mean(e[kept] ** 2))
+    )
     off_diagonal = (-rho / (1 + (clusters.sizes - 2) * rho))[clusters.codes]
     return xt + off_diagonal * (clusters.totals(xt)[:, clusters.codes] - xt), rho
 

@@ -50,7 +50,7 @@ def censoring_test(xt: Floats, line: Timeline, event: Flags, clusters: Groups) -
     score = totals.sum(axis=1)
     variance = totals @ totals.T
     values, vectors = np.linalg.eigh(variance)
-    informative = values > _NO_VARIANCE * max(1, np.sum(~event))
+    informative = values > _NO_VARIANCE * max(1, int(np.sum(~event)))
     if not informative.any():
         return CensoringTest(np.nan, np.nan)
     statistic = float(np.sum((score @ vectors[:, informative]) ** 2 / values[informative]))

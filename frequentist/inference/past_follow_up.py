@@ -40,7 +40,7 @@ class RayFinder:
         supply = u[self.events]
         multiple = 1.0
         # Once the need exceeds all the events together, some group must be short.
-        while multiple * len(self.needed) <= _GROWTH * max(supply.sum(), len(self.needed)):
+        while multiple * len(self.needed) <= _GROWTH * max(float(supply.sum()), len(self.needed)):
             ray = self._follow_ceiling(supply, multiple)
             if np.linalg.norm(ray) > 1 / _CEILING:
                 return ray / np.linalg.norm(ray)

@@ -164,7 +164,7 @@ class YinCai:
 
     def _converged(self, solution: Solution) -> bool:
         root, equation = solution
-        return root.settled and (self.omit or not yin_cai.is_far_from_root(equation, root.beta))
+        return root.settled and (self.omit or not yin_cai.has_stalled(equation, root))
 
     def _instruments(self, tau: float, working: Any) -> tuple[Floats, float]:
         """W'x, and the correlation behind an exchangeable W."""

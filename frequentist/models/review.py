@@ -92,9 +92,9 @@ def infinite_resamples(model: Contract, taus: Floats, infinite: Any, total: int)
         return [Finding("remark", note)]
     warning = (
         f"Of {total} resamples{setting(model)}, {listing(_counts(taus, infinite, many))} failed to give an "
-        "estimate, as the quantile passed the end of follow-up: it is barely identified. They count as infinite, "
-        "so an interval may have no end. Standard errors leave them out, and are too small. "
-        "Choose a lower tau."
+        "estimate, as the quantile passed the end of follow-up: it is barely identified. "
+        "They count as infinite, so an interval may have no end. Standard errors leave them out, and are "
+        "too small. Choose a lower tau."
     )
     return [Finding("not converged", note, warning)]
 
