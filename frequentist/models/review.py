@@ -111,9 +111,9 @@ def failed_resamples(
     if not many.any():
         return [Finding("remark", note)]
     warning = (
-        f"Of {total} resamples{setting(model)}, {listing(_counts(taus, failed, many))} failed to give an estimate and are "
-        "left out, so the intervals may be too short. This happens near the end of the identified range, and "
-        "when a rare level drops out: choose a more central tau, or merge rare levels."
+        f"Of {total} resamples{setting(model)}, {listing(_counts(taus, failed, many))} failed to give an "
+        "estimate and are left out, so the intervals may be too short. This happens when a rare level drops out, "
+        "or an iteration does not settle: choose a more central tau, or merge rare levels."
     )
     return [Finding("not converged", note, warning)]
 

@@ -83,6 +83,7 @@ def repeated(data, counts, cluster):
         ("longitudinal", {}, {"method": "independence"}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The check .censoring is")  # copies of a cluster are not independent
 def test_a_resample_is_the_fit_to_its_repeated_rows_and_the_solution_of_its_problem(name, settings, options):
     data = draw(name)
     model = make(name, data, **settings)
