@@ -7,7 +7,8 @@ constants were checked by simulation, in docs/models/longitudinal.md.
 - Leverage. The fit follows each cluster, as in the bias-reduced sandwich of least squares. In a tail it does so
   more, as only the clusters on the thinner side pin it down. Single rows need no allowance: the roughness of the
   check loss already makes their refits scatter a little too widely.
-- Estimated weights. The combined estimator spends a degree of freedom on each of its equations.
+- Estimated weights. Each equation that the combined estimator has beyond its terms costs about two degrees of
+  freedom: the weights add to the estimate's variance, and are chosen to make it look small.
 - Skewness. In a tail, an estimate that errs towards the median meets a higher density, and so gets a smaller
   standard error. That concerns one direction alone: the one in which the coefficients move with tau.
 """

@@ -252,7 +252,7 @@ class Longitudinal(Model, stored_as="Longitudinal"):
             spent = 0.0
             if reweighted and found.methods[t] == COMBINED:
                 subjects = 2 * min(found.taus[t], 1 - found.taus[t]) * design.clusters.count
-                spent = self._prospects.equations / subjects
+                spent = 2 * (self._prospects.equations - len(design.terms)) / subjects
             if support:
                 stretches[t] = error_stretch(support, leverage, spent, to_median=median - found.exact[t])
         return stretches

@@ -31,7 +31,7 @@ def model(data, formula="y ~ x + arm"):
         (100, "y ~ x + arm", 0.95, "independence"),  # five subjects in the tail, for four equations
         (16, "y ~ x + arm", 0.5, "independence"),
         (100, "y ~ time * arm", 0.5, "independence"),  # one schedule for all leaves nothing to gain
-        (100, "y ~ x + I(id < 6)", 0.5, "independence"),
+        (100, "y ~ x + I(id < 5)", 0.5, "independence"),
         (100, "y ~ x + I((id < 3) * (time - 2))", 0.5, "independence"),
     ],
 )
