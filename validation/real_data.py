@@ -56,6 +56,7 @@ def pbc() -> None:
         event="status == 2",
         dependent="status == 1",
         kendall=0,
+        step=0.01,
     )
     coef = model.fit(frozen.index, inference=None).coef
     gaps = np.abs(coef.to_numpy() - frozen.to_numpy()).max(axis=1)

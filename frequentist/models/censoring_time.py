@@ -9,10 +9,12 @@ from frequentist.estimators import ji, peng_huang
 from frequentist.estimators.ji_grid import last_tau
 from frequentist.estimators.ji_path import Margin, Path
 from frequentist.findings import Finding, list_taus
-from frequentist.inference.uncertainty import is_determined
+from frequentist.inference.uncertainty import is_determined, is_found
 from frequentist.models.review import note_at
+from frequentist.problem import Problem
 
 _MOST_PAST_PATH = 0.1  # of the dependent censorings; up to this share, Algorithm A shows no bias against B
+_FIRST_EVENTS = 3  # for each term; a path that cannot start with so many is empty in over 5% of resamples
 _MOST_UNADJUSTED = 0.03  # of the rows
 _A_FEW = 4  # rows, where the censoring time is identified nowhere and `kendall` has no effect at all
 _TIE = 1e-9  # of the standard deviation of y: a row this near a fitted quantile lies on it
@@ -33,14 +35,26 @@ def _past_path(margin: Margin, path: Path) -> Flags:
     return margin.event_y > last + _TIE * margin.y.std()
 
 
+def _starts_firmly(design: Design, event: Flags) -> bool:
+    """Whether a path's first step would still have a root if it took in a few events for each term.
+
+    That needs so many events whose covariates average to those of all the rows.
+    """
+    w = event.astype(float)
+    exposure = _FIRST_EVENTS * len(design.terms) / len(w)
+    return bool(is_found(Problem(design, design.y, w, w - exposure).solve_whitened()))
+
+
 def choose_censoring_model(design: Design, dependent: Flags, step: float | None) -> str:
-    """Algorithm B ("aft") if the censoring time's own path ends before over a tenth of its events.
+    """Algorithm B ("aft") if the censoring time's own path barely starts, or misses over a tenth of its events.
 
     The path is the one under independence, followed to its end, so the choice is the same at every tau and
     Kendall's tau.
     """
     if len(design.terms) == 1 or not dependent.any() or constant_term(design) is None:
         return "quantile"
+    if not _starts_firmly(design, dependent):
+        return "aft"
     data = peng_huang.prepare(design.rows, design.y, dependent, np.array([0.5]), step=step, whole=True)
     path = peng_huang.estimate(data, np.ones(len(dependent)), keep_exposure=False)
     return "aft" if _past_path(data.margin, path).mean() > _MOST_PAST_PATH else "quantile"

@@ -14,7 +14,7 @@ from frequentist.design.links import LinkArgument
 from frequentist.errors import DataError
 from frequentist.estimators import ji
 from frequentist.estimators.gehan import gehan_slopes
-from frequentist.estimators.ji_grid import Grid, default_step, last_tau, make_grid
+from frequentist.estimators.ji_grid import SAME_TAU, Grid, default_step, last_tau, make_grid
 from frequentist.estimators.ji_path import Margin, Path, make_margin
 from frequentist.findings import give_warnings
 from frequentist.inference.resampling import Options
@@ -60,8 +60,8 @@ class DependentCensoring(CopulaModel, stored_as="DependentCensoring"):
         cluster: The column, or columns, that name the independent units, such as centres. They are resampled whole.
         link: "log", "identity" or a pair (function, inverse).
         censoring_model: "quantile" is Algorithm A. "aft" is Algorithm B, which gives the censoring time the
-            same slopes at every tau. By default it is B if the censoring time's own path ends before over a
-            tenth of the dependent censorings, and otherwise A. The heading says which.
+            same slopes at every tau. By default it is B if the censoring time's own path barely starts, or
+            misses over a tenth of the dependent censorings, and otherwise A. The heading says which.
         tail: Past the other margin's last identified quantile, "hold" keeps its survival flat, and
             "truncate" stops using the row, as the paper does.
         step: The spacing of an even grid of taus, as in the paper. The default grid is fine near 0, and widens
@@ -92,7 +92,8 @@ class DependentCensoring(CopulaModel, stored_as="DependentCensoring"):
         step: float | None = None,
         aft_range: tuple[float, float] | None = None,
     ) -> None:
-        check_choice(censoring_model, "censoring_model", ("quantile", "aft", None))
+        if censoring_model is not None:
+            check_choice(censoring_model, "censoring_model", ("quantile", "aft"))
         check_choice(tail, "tail", ("hold", "truncate"))
         if aft_range is None and censoring_model == "aft" and step is not None:
             aft_range = _PAPERS_AFT_RANGE
@@ -294,6 +295,19 @@ class DependentCensoring(CopulaModel, stored_as="DependentCensoring"):
             high=high,
         )
 
+    @cached_property
+    def _scale(self) -> float:
+        """The unit of the tolerances. One far time can make the standard deviation too large for that."""
+        y = self.design.y
+        if not self._fine_grid and self._censoring_time.slopes != ji.RANKED:
+            return float(y.std())
+        lower, upper = np.quantile(y, [0.25, 0.75])
+        return float(min(y.std(), upper - lower or np.inf))
+
+    @property
+    def _fine_grid(self) -> bool:
+        return self._settings.get("fine_grid", False)
+
     def _arrays(self, taus: Floats) -> ji.TwoMargins:
         settings = self._settings
         copula = self.fixed_copula()
@@ -301,11 +315,11 @@ class DependentCensoring(CopulaModel, stored_as="DependentCensoring"):
         return ji.TwoMargins(
             event=self._margins[0],
             censoring=self._margins[1],
-            grid=make_grid(copula, self.step, tuple(taus), fine=settings.get("fine_grid", False)),
+            grid=make_grid(copula, self.step, tuple(taus), fine=self._fine_grid),
             coupled=coupled,
             truncate=coupled and settings["tail"] == "truncate",
             model=self._censoring_time,
-            scale=float(self.design.y.std()),
+            scale=self._scale,
         )
 
     def _refit_uncensored(self, taus: Floats, weights: Floats) -> Floats:
@@ -314,8 +328,8 @@ class DependentCensoring(CopulaModel, stored_as="DependentCensoring"):
 
 
 def _usable_range(grid: Grid, path: Path) -> tuple[float, ...]:
-    last = last_tau(grid, path.beta)
-    return (grid.step, last) if last >= grid.step else ()
+    whole_steps = int((last_tau(grid, path.beta) + SAME_TAU) / grid.step)
+    return (grid.step, round(whole_steps * grid.step, 12)) if whole_steps else ()
 
 
 def _choose_step(step: float | None, rows: int) -> float:

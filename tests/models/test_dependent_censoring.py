@@ -48,6 +48,14 @@ def test_the_default_is_algorithm_a_where_the_censoring_time_has_a_path():
     pd.testing.assert_frame_equal(default.coef, free.coef)
 
 
+@pytest.mark.parametrize(("in_each_arm", "expected"), [(2, "aft"), (4, "quantile")])
+def test_a_path_that_resamples_would_often_lose_is_not_used(in_each_arm, expected):
+    rows = np.arange(200)
+    left = rows < 2 * in_each_arm
+    data = {"time": 1.0 + rows, "event": ~left, "left": left, "arm": rows % 2}
+    assert model_of(data, "time ~ arm").censoring_model == expected
+
+
 def test_a_default_sweep_on_pbc_is_not_flat_and_names_its_algorithm():
     sweep = pbc().sweep(0.4, kendall=[0, 0.6], inference=None)
     assert "Algorithm B" in repr(sweep)
@@ -74,6 +82,17 @@ def test_the_default_grid_leaves_no_bias_that_a_finer_one_would_remove():
         gaps.append([default - finer, even - finer])
     default_gap, even_gap = np.mean(gaps, axis=0)
     assert abs(default_gap) < 0.012 < 0.025 < even_gap
+
+
+@pytest.mark.parametrize("censoring_model", ["quantile", "aft"])
+def test_one_far_time_does_not_stop_the_iteration_early(censoring_model):
+    data = trial(arm_effect=0.3).assign(time=lambda rows: 10 + np.log(rows["time"]))
+    far = data.assign(time=data["time"].mask(data["time"] == data["time"].max(), 1e6))
+    usual, found = (
+        model_of(each, link="identity", censoring_model=censoring_model).problem(0.3).solve()
+        for each in (data, far)
+    )
+    np.testing.assert_allclose(found, usual, atol=0.02)
 
 
 def test_algorithm_b_needs_a_constant_but_not_by_the_name_of_intercept():
@@ -138,3 +157,14 @@ def test_copies_of_a_row_in_one_cluster_add_no_precision(censoring_model):
     assert "in 150 clusters" in repr(clustered)
     np.testing.assert_allclose(clustered.se, single.se, rtol=0.2)
     np.testing.assert_allclose(clustered.censoring.se, single.censoring.se, rtol=0.2)
+
+
+def test_the_posterior_is_calibrated_by_cluster_too():
+    data = trial(n=150, arm_effect=0.3).assign(centre=range(150))
+    copies = data.loc[data.index.repeat(4)]
+    options = {"draws": 300, "chains": 2, "n_resamples": 40, "seed": 1, "n_jobs": 1}
+    with warnings.catch_warnings(action="ignore", category=bqr.ConvergenceWarning):  # the chains are short
+        clustered, naive = (
+            bqr.sample(model_of(copies, cluster=cluster), 0.3, **options) for cluster in ("centre", None)
+        )
+    assert np.mean(clustered.se / naive.se) == pytest.approx(2, rel=0.35)
