@@ -11,7 +11,7 @@ into 2,048 bins of π̂, each at its own mean, which moves Kendall's tau by less
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -200,3 +200,8 @@ def has_comparable_pair(time: Floats, event: Flags, end: Floats, terminal: Flags
     y = make_timeline(end, one_group)
     pairs = make_pairs(make_timeline(time, one_group), event, y, terminal, None)
     return not np.isnan(estimate_kendall(pairs, np.ones(len(time)), np.ones(len(y.times)), CLAYTON))
+
+
+def error_under_independence(rows: Any) -> Any:
+    """The standard error of Kendall's tau in so many complete and independent pairs of times."""
+    return 2 / (3 * np.sqrt(rows))

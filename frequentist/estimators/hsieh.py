@@ -61,6 +61,7 @@ class Weights(NamedTuple):
     last: Floats  # the last follow-up in the row's window; infinite if follow-up hid nothing there
     reach: Floats  # the level 1 − Ŝ_T at which the window's curve ends
     heirs: Floats  # u (1 − δ), over its mean in the window: how the rows would share the curve's remainder
+    ended_by_death: Flags  # whether it is a kernel window in which most rows with no event died
 
 
 class _Curves(NamedTuple):
@@ -93,7 +94,11 @@ def empty_weights(resamples: int, rows: int) -> Weights:
     """Arrays for `fill_weights` to fill, as they stand for a row of weight 0."""
     shape = (resamples, rows)
     return Weights(
-        inverse=np.zeros(shape), last=np.full(shape, np.inf), reach=np.ones(shape), heirs=np.zeros(shape)
+        inverse=np.zeros(shape),
+        last=np.full(shape, np.inf),
+        reach=np.ones(shape),
+        heirs=np.zeros(shape),
+        ended_by_death=np.zeros(shape, bool),
     )
 
 
@@ -163,6 +168,7 @@ def fill_weights(
     n = members.size
     window_of = data.windows.window
     windows = data.windows.widths.size
+    smoothed = data.windows.z.shape[1] > 0
     u = np.empty(n)
     height = np.empty(n)
     mass = np.empty(n)
@@ -190,11 +196,16 @@ def fill_weights(
             curves = _window_curves(data, mass, family, a)
             last = _last_follow_up(data, mass, curves)
             event_free = 1 - curves.event_share.sum()
+            died_first = 0.0
+            for i in range(n):
+                died_first += mass[i] * (data.terminal[i] and not data.event[i])
+            ended_by_death = smoothed and died_first > mass.sum() * event_free / 2
             for i in range(n):
                 if u[i] == 0 or window_of[i] != window:
                     continue
                 row = members[i]
                 out.last[b, row] = last
+                out.ended_by_death[b, row] = ended_by_death
                 out.reach[b, row] = 1 - curves.margin[-1]
                 if not data.event[i]:
                     out.heirs[b, row] = u[i] / event_free if event_free > _SAME_CURVE else 0.0
@@ -205,7 +216,7 @@ def fill_weights(
                 out.inverse[b, row] = np.nan if np.isnan(kendall) and follows_a_death else u[i] * inverse
         kendalls[b] = kendall_total / events.sum()
 
-        if data.windows.z.shape[1] == 0:  # the level that the weights reach, which tangents make inexact
+        if not smoothed:  # the level that the weights reach, which tangents make inexact
             total = 0.0
             for row in members:
                 total += out.inverse[b, row]

@@ -9,6 +9,9 @@ and let it fall back once it is out. So where a curve ends short of τ, the shar
 follow-up, as events. Below there the equation is unchanged, and above there the stratum's terms sum to 0. The
 problem stays convex, needs no start, and has a root for that stratum too: the plane rests on its last follow-up.
 
+One kind of curve is no such guide. In a kernel window where death mostly comes first, the curve ends short for want
+of a few rare events with huge weights, and to rest the plane on it biases the slope. Those rows are left out at once.
+
 Rows that are still past follow-up are then left out, until none is. If the paper's root has no row past follow-up,
 it is the estimate.
 """
@@ -29,7 +32,7 @@ _FAR_FROM_ROOT = 0.05  # the chance that sampling error alone takes the equation
 
 
 class Equation(NamedTuple):
-    """The parts of (4) for one set of case weights. The last four are as in `hsieh.Weights`."""
+    """The parts of (4) for one set of case weights. From `inverse` on they are as in `hsieh.Weights`."""
 
     rows: Rows
     y: Floats
@@ -38,6 +41,7 @@ class Equation(NamedTuple):
     last: Floats  # through the link
     reach: Floats
     heirs: Floats
+    ended_by_death: Flags
 
 
 class Root(NamedTuple):
@@ -69,6 +73,10 @@ def _fit_to(kept: Flags, equation: Equation, tau: float, lacking: Floats, start:
     return Root(vertex.beta, y, w=w, a=a, beyond=~kept)
 
 
+def _ends_short(equation: Equation, tau: float) -> Flags:
+    return equation.reach < tau - _SAME_LEVEL
+
+
 def _determine_every_term(rows: Rows, chosen: Flags) -> bool:
     xt = rows.xt[:, chosen]
     return bool(np.linalg.eigvalsh(xt @ xt.T)[0] > _SINGULAR * len(chosen))
@@ -77,11 +85,12 @@ def _determine_every_term(rows: Rows, chosen: Flags) -> bool:
 def find_root(equation: Equation, tau: float, start: Floats) -> Root:
     """Solve (4) on the rows whose fitted quantiles are inside follow-up. `start` affects only the time taken."""
     drawn = equation.u > 0
-    short = equation.reach < tau - _SAME_LEVEL
+    short = _ends_short(equation, tau)
     lacking = short * (tau - equation.reach)
     unidentified = printed_problem(equation, tau, np.full(len(start), np.nan))
 
-    kept = drawn
+    eligible = drawn & ~(short & equation.ended_by_death)
+    kept = eligible
     tried: list[bytes] = []
     only_leaving = False
     while True:
@@ -94,7 +103,7 @@ def find_root(equation: Equation, tau: float, start: Floats) -> Root:
         start = plane.theta
         overshoot = plane.theta @ equation.rows.xt - equation.last
         rounding = tie_tolerance(plane.theta)
-        inside = drawn & (overshoot <= (rounding if root else -rounding))
+        inside = eligible & (overshoot <= (rounding if root else -rounding))
 
         tried.append(kept.tobytes())
         only_leaving = only_leaving or inside.tobytes() in tried or len(tried) > _FREE_ROUNDS
@@ -115,7 +124,7 @@ def is_settled(root: Root, equation: Equation, tau: float) -> bool:
     xt = equation.rows.xt
     fitted = root.theta @ xt + tie_tolerance(root.theta)
     inside = fitted < equation.last
-    disputed = root.beyond & inside
+    disputed = root.beyond & inside & ~(_ends_short(equation, tau) & equation.ended_by_death)
     if not disputed.any():
         return True
     residuals = equation.inverse * (equation.y <= fitted) - tau * equation.u

@@ -84,7 +84,7 @@ def _node_tables(copula: Copula, step: float) -> tuple[Grid, Floats]:
 
 
 @kernel
-def _mean_excess(
+def _excess_by_row(
     quantiles: Floats,
     levels: Ints,
     x: Floats,
@@ -93,8 +93,8 @@ def _mean_excess(
     deaths: Floats,
     points: Floats,
     expected: Floats,
-) -> float:
-    """Step 3: the mean of I(X > s) less its expectation, or NaN if no row has s ≤ t < Y. A tie with s counts half.
+) -> tuple[Floats, Floats]:
+    """Step 3: each row's integrals over s ≤ t < Y of I(X > s) less its expectation, and of 1. A tie counts half.
 
     Args:
         quantiles: Each row's s at the `levels`, which are rows of the path of T.
@@ -107,8 +107,8 @@ def _mean_excess(
         expected: The integrals of `_node_tables`.
     """
     tie = _TIE * max(np.abs(x).max(), np.abs(y).max())
-    excess = 0.0
-    total = 0.0
+    excess = np.zeros(x.size)
+    total = np.zeros(x.size)
     for i in range(x.size):
         # The levels of D with s ≤ t < Y are those after `first`, up to `last`.
         last = np.searchsorted(deaths[i], y[i] - tie) - 1
@@ -125,9 +125,9 @@ def _mean_excess(
                 weight = u[i] * (points[j + 1] - points[j])
                 span = points[last] - points[first]
                 observed = 0.5 * (x[i] > s - tie) + 0.5 * (x[i] > s + tie)
-                excess += weight * (observed * span - (expected[j, last] - expected[j, first]))
-                total += weight * span
-    return excess / total if total > 0 else np.nan
+                excess[i] += weight * (observed * span - (expected[j, last] - expected[j, first]))
+                total[i] += weight * span
+    return excess, total
 
 
 class _WeightedSample:
@@ -160,11 +160,16 @@ class _WeightedSample:
         return self._trace(self.event, self.deaths, grid, most, exposure=True)
 
     def excess(self, kendall: float) -> float:
-        """Steps 2 and 3 at a trial value. The result is positive if the data ask for a larger one."""
+        """The mean of observed less expected: positive if the data ask for a larger value, NaN if they are silent."""
+        excess, total = self.excess_by_row(kendall)
+        return float(excess.sum() / total.sum()) if total.any() else np.nan
+
+    def excess_by_row(self, kendall: float) -> tuple[Floats, Floats]:
+        """Steps 2 and 3 at a trial value."""
         grid, expected = _node_tables(Copula(self.family, kendall), self.step)
         beta = self._trace(self.event, self.deaths, grid, len(grid.points)).beta
         levels = np.arange(0, len(beta), _LEVEL_STRIDE)
-        return _mean_excess(
+        return _excess_by_row(
             quantiles=self.event.xt.T @ beta[levels].T,
             levels=levels,
             x=self.event.y,
@@ -195,6 +200,15 @@ class _WeightedSample:
 def estimate_kendall(data: TwoTimes, u: Floats, start: float) -> float:
     """Kendall's tau with case weights `u`, searched for from `start`; NaN if the data say nothing of it."""
     return _WeightedSample(data, u).kendall(start)
+
+
+def association_trend(data: TwoTimes, u: Floats, kendall: float) -> Floats:
+    """The covariance of each term with the rows' excess in step 3. It is near 0 if one Kendall's tau suits all."""
+    sample = _WeightedSample(data, u)
+    excess, total = sample.excess_by_row(kendall)
+    if not total.any():
+        return np.full(len(data.rows.xt), np.nan)
+    return sample.event.xt @ (excess - total * excess.sum() / total.sum()) / total.sum()
 
 
 def estimate(data: TwoTimes, u: Floats, taus: Floats, kendall: float, *, fixed: bool) -> Estimate:

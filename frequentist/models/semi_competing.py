@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from frequentist.arguments import Taus, check_choice, check_fraction, check_taus, suggest_keywords
-from frequentist.censoring.association import PairWeight
+from frequentist.censoring.association import PairWeight, error_under_independence
 from frequentist.censoring.copulas import family_code, weakest
 from frequentist.compiled import Flags, Floats
 from frequentist.design.design import build_design
@@ -39,6 +39,7 @@ from frequentist.models.semi_competing_fit import SemiCompetingFit
 from frequentist.models.semi_competing_methods import HsiehMethod, MartingaleMethod, Solution
 from frequentist.models.survival import CopulaModel, copula_settings
 from frequentist.problem import Problem
+from frequentist.results.assumptions import Check
 
 _LEAST_KENDALL_ERROR = 1e-3  # so that a prior is never multiplied by a point mass
 
@@ -260,8 +261,11 @@ class SemiCompeting(CopulaModel, stored_as="SemiCompeting"):
         spread = float(np.nanstd(resampled, ddof=1))
         if estimate <= weakest(family_code(self.copula)):
             # Resamples pile up at the end of the range, so use at least the spread of complete independent pairs.
-            spread = max(spread, 2 / (3 * np.sqrt(self._event.sum())))
+            spread = max(spread, error_under_independence(self._event.sum()))
         return estimate, max(spread, _LEAST_KENDALL_ERROR)
+
+    def slow_checks(self, taus: Floats) -> list[Check]:
+        return [*super().slow_checks(taus), *report.common_association(self._method)]
 
     def follow_up_strata(self) -> list[str]:
         return self._method.columns if isinstance(self._method, HsiehMethod) else []

@@ -115,9 +115,13 @@ class HsiehMethod:
             theta[has_weights[:, None] & ~is_found(theta)] = np.inf
         return theta
 
+    def kendall_by_stratum(self, weights: Floats) -> Floats:
+        """The estimates of Kendall's tau, (resamples, strata)."""
+        return self._curves(weights, None)[1]
+
     def pooled_kendall(self, weights: Floats) -> Floats:
         """The strata's estimates of Kendall's tau, averaged with their numbers of events as weights."""
-        kendalls = self._curves(weights, None)[1]
+        kendalls = self.kendall_by_stratum(weights)
         events = np.isfinite(kendalls) * [stratum.event.sum() for stratum in self.strata]
         with np.errstate(invalid="ignore"):
             return np.nansum(kendalls * events, axis=1) / events.sum(axis=1)
@@ -153,6 +157,7 @@ class HsiehMethod:
             last=curves.last[b],
             reach=curves.reach[b],
             heirs=curves.heirs[b],
+            ended_by_death=curves.ended_by_death[b],
         )
 
     def _printed_roots(self, taus: Floats, weights: Floats, inverse: Floats, start: Floats | None) -> Floats:
@@ -251,6 +256,10 @@ class MartingaleMethod:
     def pooled_kendall(self, weights: Floats) -> Floats:
         """Kendall's tau for each row of case weights."""
         return np.array([martingale.estimate_kendall(self._data, u, self._start) for u in weights])
+
+    def association_trend(self, weights: Floats) -> Floats:
+        """`martingale.association_trend` for each row of case weights, (resamples, terms)."""
+        return np.array([martingale.association_trend(self._data, u, self._start) for u in weights])
 
     def require_association(self, solution: Solution) -> None:
         """Refuse an estimate that needs a Kendall's tau which the rows cannot give."""

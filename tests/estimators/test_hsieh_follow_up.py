@@ -63,6 +63,11 @@ def test_with_a_kernel_it_minimises_its_problem_on_rows_inside_follow_up(seed):
     assert oracles.hinge(*parts, beta) == pytest.approx(oracles.highs(*parts))
 
 
+def test_windows_in_which_death_comes_first_do_not_bias_the_slope():
+    models = [model_of(trial(seed, 500, [0.5, 0.5], [0.3, 0, -0.3], binary=1)) for seed in range(40)]
+    assert np.mean([model.problem(0.5).solve()[2] for model in models]) == pytest.approx(0.5, abs=0.08)
+
+
 def test_rows_that_leave_a_term_undetermined_leave_the_quantile_unidentified():
     data = trial(2, 800, [2, 0.1], [1, 2, 0], binary=2, follow_up=(3, 3))
     with pytest.warns(IdentificationWarning, match="tau 0.5"):

@@ -1,5 +1,7 @@
 """The choice of estimator, and what a `SemiCompeting` fit offers under either."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -72,6 +74,18 @@ def test_the_default_weighting(continuous, weighting):
     )
 
 
+def test_a_minor_stratum_held_at_independence_is_warned_of_only_if_clearly_negative():
+    def with_last_cell(kendall):
+        data = table(1600, binary=3)
+        other = table(1600, binary=3, copula="frank", kendall=kendall)
+        last = data[["x0", "x1", "x2"]].all(axis=1)
+        return model_of(pd.concat([data[~last], other[last]]))
+
+    assert "held at the end" in str(with_last_cell(-0.2).fit(0.2, inference=None))
+    with pytest.warns(DataWarning, match="held at the end"):
+        with_last_cell(-0.5).fit(0.2, inference=None)
+
+
 def test_a_default_martingale_fit_offers_all_that_hsiehs_does(tmp_path):
     data = table(200, continuous=2)
     model = model_of(data)
@@ -90,6 +104,15 @@ def test_a_default_martingale_fit_offers_all_that_hsiehs_does(tmp_path):
     again = bqr.read_result(tmp_path / "fit.bqr")
     assert str(again) == str(fit)
     pd.testing.assert_frame_equal(again.check(), fit.check())
+
+
+@pytest.mark.parametrize("treated", [0.2, 0.7])
+def test_an_association_that_differs_by_arm_fails_its_check(treated):
+    control, other = (table(500, continuous=2, kendall=kendall) for kendall in (0.2, treated))
+    data = pd.concat([control.query("x0 == 0"), other.query("x0 == 1")])
+    with warnings.catch_warnings(action="ignore"):
+        checks = model_of(data).fit(0.3, inference=None).assumptions().set_index("check")
+    assert checks.loc["one association for all rows", "holds"] == (treated == 0.2)
 
 
 def test_the_martingale_check_tells_the_right_link_from_a_wrong_one():

@@ -57,4 +57,31 @@ DESIGNS = [
         tau=0.3,
         sets=100,
     ),
+    Design(
+        "relapse: Weibull, staggered entry",
+        "plain",
+        Relapse(n=500, **FOUR_TERMS, law="extreme", copula="frank", follow_up=(1, 3)),
+        sets=100,
+    ),
+    Design(
+        "relapse: one arm rarely dies",
+        "plain",
+        Relapse(
+            n=500,
+            slopes=(0.5, -0.4, 0.3),
+            other_intercept=0.2,
+            other_slopes=(3, -0.3, 0),
+            binary=1,
+            copula="gumbel",
+            follow_up=(2, 4),
+        ),
+        tau=0.4,
+        sets=100,
+    ),
+    Design(
+        "relapse: one continuous, death first",
+        "plain",
+        Relapse(n=500, slopes=(0.5, 0.5), other_intercept=0.3, other_slopes=(0, -0.3), binary=1),
+        sets=100,
+    ),
 ]
