@@ -24,6 +24,7 @@ from bqr.reading.cells import (
 from bqr.reading.layout import Table
 from bqr.reading.numerals import MARKS, Evidence, Numerals, column_mark, plain, usual_mark
 from bqr.reading.quick import EXACT_DIGITS, FIRST_CELLS, quick_numbers, without_missing
+from frequentist.design.cells import out_of_range
 from frequentist.errors import DataError, DataWarning, listing, warn
 
 _SPREADSHEET_ERROR = (
@@ -127,6 +128,10 @@ class _Column:
         texts = pc.if_else(pa.array(written), plain(self.numerals.texts, mark), self.distinct)
         texts = pc.if_else(pa.array(self.is_missing_number), pa.scalar(None, pa.string()), texts)
         strays = np.flatnonzero(~(self.numerals.under[mark] | self.is_missing_number))
+        # Words such as BLQ are no fault: like "<50", they stay text for DetectionLimit to read.
+        words = pd.Series(self.distinct.take(strays).to_pylist(), dtype=object)
+        if len(strays) and (out_of_range(words, -1) | out_of_range(words, 1)).all():
+            return self._series(texts)
         if len(strays):
             warn(
                 f"Column {self.name!r} was read as text because of {listing(map(self._locate, strays), 3)}. "

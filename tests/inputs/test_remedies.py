@@ -214,3 +214,22 @@ def test_a_status_and_a_dropout_that_are_both_seen(table):
     )
     model = bqr.SemiCompeting("y ~ arm", table, terminal_time="end", terminal_event="death", **arguments)
     assert covers(model.fit(n_resamples=60, seed=1), "arm[T.b]", 0.3)
+
+
+def test_a_level_without_events_and_the_censoring_that_merging_it_leaves():
+    table = trial().assign(site=np.resize(["a", "a", "b", "b", "b", "c"], 300))
+    table.loc[table["site"] == "c", ["time", "seen"]] = [0.1, False]
+    model = bqr.ClusteredSurvival("time ~ arm + site", table, event="seen")
+    message(lambda: model.fit(inference=None), "drop a term, or merge levels")
+    merged = {"formula": "time ~ arm + site", "data": table.replace({"site": {"c": "b"}}), "event": "seen"}
+    message(lambda: bqr.ClusteredSurvival(**merged).fit(inference=None), 'Use estimator="peng-huang"')
+    for remedy in ({"estimator": "peng-huang"}, {"censoring_strata": ["arm", "site"]}):
+        assert covers(bqr.ClusteredSurvival(**merged, **remedy).fit(n_resamples=60, seed=1), "arm", 0.5)
+
+
+def test_a_lower_tau_where_resamples_pass_follow_up():
+    table = trial().assign(time=lambda rows: rows["true"].clip(upper=5), seen=lambda rows: rows["true"] < 5)
+    model = bqr.ClusteredSurvival("time ~ arm", table, event="seen")
+    edge = table["seen"][table["arm"] == 1].mean() - 0.02
+    message(lambda: model.fit(edge, n_resamples=60, seed=1), "barely identified.*Choose a lower tau")
+    assert covers(model.fit(edge - 0.2, n_resamples=60, seed=1), "arm", 0.5)
