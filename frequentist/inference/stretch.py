@@ -2,7 +2,7 @@
 
 Perturbed refits and the sandwich both measure scatter about the fit, and it falls short in three ways. Each
 vanishes as the clusters grow in number. The orders of the allowances follow from the reasons below; their
-constants were checked by simulation, in docs/models/longitudinal.md.
+constants were set by simulation, and docs/field-trial.md has the coverage.
 
 - Leverage. The fit follows each cluster, as in the bias-reduced sandwich of least squares. In a tail it does so
   more, as only the clusters on the thinner side pin it down. Single rows need no allowance: the roughness of the

@@ -11,7 +11,7 @@ Three things thin the clusters out.
 
 With G effective clusters, the degrees of freedom are min(G − 1, 1 + 2m(G − 1)). That is Student's G − 1 at the
 median, and otherwise about twice the number of clusters on the thinner side. The rule is not exact theory:
-docs/results.md gives its measured coverage.
+docs/field-trial.md gives its measured coverage.
 """
 
 from dataclasses import dataclass
