@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from bqr import datasets, simulation
+    from bqr.bayes.composable import likelihood, pymc_model
     from bqr.bayes.kendall import kendall_between
     from bqr.bayes.posterior import Posterior
-    from bqr.bayes.sampling import pymc_model, sample
+    from bqr.bayes.sampling import sample
     from bqr.bayes.sensitivity import SensitivityPosterior
     from bqr.reading import read_table
     from bqr.storage import read_result
@@ -69,6 +70,7 @@ __all__ = [
     "compare",
     "datasets",
     "kendall_between",
+    "likelihood",
     "pymc_model",
     "read_result",
     "read_table",
@@ -82,7 +84,8 @@ _HOMES = {
     "Posterior": "bqr.bayes.posterior",
     "SensitivityPosterior": "bqr.bayes.sensitivity",
     "kendall_between": "bqr.bayes.kendall",
-    "pymc_model": "bqr.bayes.sampling",
+    "likelihood": "bqr.bayes.composable",
+    "pymc_model": "bqr.bayes.composable",
     "read_result": "bqr.storage",
     "read_table": "bqr.reading",
     "sample": "bqr.bayes.sampling",

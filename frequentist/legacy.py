@@ -301,6 +301,8 @@ def _chains(old: Old, trace: Any, raw: bool, remarks: list[str]) -> Old:
         changes["caveat"] = "uncalibrated"
         if "uncalibrated" not in old["method"]:
             changes["method"] = old["method"].replace("calibrated", "raw, uncalibrated", 1)
+    elif any(each.__name__ == "ClusteredSurvival" for each in type(old["model"]).__mro__):
+        changes["details"] = {"spread_of_bootstrap": old["_taus"].tolist()}
     uncertainty = _build("draws", values=draws, interval="posterior")
     return {"record": _record(old, remarks, uncertainty=uncertainty, **changes), "diverging": diverging}
 

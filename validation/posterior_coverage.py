@@ -1,84 +1,139 @@
-"""Coverage of the calibrated and the raw 95% posterior intervals, through `bqr.sample`.
+"""Coverage of the posterior's 50%, 80% and 95% intervals, through `bqr.sample`, on designs of the field trial.
 
-python validation/posterior_coverage.py [--reps N] [--checkpoint FOLDER] [MODEL ...]
+python validation/posterior_coverage.py [WORD ...] [--sets N] [--checkpoint FOLDER] [--terms]
 """
 
 import argparse
-from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from designs import DESIGNS
 
 import bqr
 from bqr import simulation
 
 SEED = 2026
+LEVELS = (0.5, 0.8, 0.95)
+QUARTILES = (0.25, 0.5, 0.75)
+SAMPLING = {"draws": 500, "chains": 2, "n_resamples": 200, "n_jobs": 1, "progress": False}
 
-# For each model: its design at a given tau, and the model of one data set.
-DESIGNS: dict[str, tuple[Callable[[float], Any], Callable[[pd.DataFrame], bqr.Model]]] = {
-    "Longitudinal": (
-        lambda tau: simulation.WangFygenson(case=2, n=50, beta=1.0, tau=tau),
-        lambda data: bqr.Longitudinal("latent ~ x + z", data, cluster="subject"),
-    ),
-    "DetectionLimit": (
-        lambda tau: simulation.WangFygenson(case=2, n=50, beta=1.0, censoring=0.2, tau=tau),
-        lambda data: bqr.DetectionLimit("y ~ x + z", data, cluster="subject", lower="limit"),
-    ),
-    "ClusteredSurvival": (
-        lambda tau: simulation.YinCai(n=50, size=5, rho=0.5, censoring=0.2),
-        lambda data: bqr.ClusteredSurvival(
-            "time ~ z", data, event="event", cluster="cluster", link="identity"
-        ),
-    ),
-    "SemiCompeting": (
-        lambda tau: simulation.Hsieh(n=100, kendall=0.5, tau=tau),
-        lambda data: bqr.SemiCompeting(
-            "time ~ z", data, event="event", terminal_time="terminal_time", terminal_event="terminal_event"
-        ),
-    ),
-    "DependentCensoring": (
-        lambda tau: simulation.Ji(n=200),
-        lambda data: bqr.DependentCensoring(
-            "time ~ z1 + z2", data, event="event", dependent="dependent", kendall=0.576
-        ),
-    ),
+
+@dataclass(frozen=True)
+class WangFygensonTail:
+    """Case 2 of Wang & Fygenson at tau 0.9, where the intercept rests on 25 subjects."""
+
+    censored: bool
+
+    @property
+    def _design(self) -> simulation.WangFygenson:
+        return simulation.WangFygenson(case=2, n=50, beta=1.0, censoring=0.2, tau=0.9)
+
+    def __call__(self, rng: np.random.Generator) -> pd.DataFrame:
+        return self._design(rng)
+
+    def truth(self, tau: float) -> dict[str, float]:
+        return dict(self._design.truth(tau))
+
+    def model(self, data: pd.DataFrame) -> bqr.Model:
+        if self.censored:
+            return bqr.DetectionLimit("y ~ x + z", data, cluster="subject", lower="limit")
+        return bqr.Longitudinal("latent ~ x + z", data, cluster="subject")
+
+
+SOURCES = {design.name: design.source for design in DESIGNS} | {
+    "visits: Wang & Fygenson, tail": WangFygensonTail(censored=False),
+    "assay: Wang & Fygenson, tail": WangFygensonTail(censored=True),
+}
+
+# By design: the taus, and the number of data sets. With several taus, summaries across them are judged too.
+CASES: dict[str, tuple[tuple[float, ...], int]] = {
+    "visits: 20 subjects": (QUARTILES, 400),
+    "visits: 2% gross outliers": ((0.25, 0.75), 400),
+    "visits: 6 subjects": ((0.5,), 400),
+    "rows: 60, tail": ((0.1, 0.9), 400),
+    "visits: Wang & Fygenson, tail": ((0.9,), 500),
+    "assay: Wang & Fygenson, tail": ((0.9,), 500),
+    "assay: random slopes": ((0.5,), 400),
+    "assay: 200 rows, half hidden": ((0.5,), 400),
+    "assay: 100 rows, mostly hidden": ((0.25,), 400),
+    "pairs: long follow-up": ((0.5,), 300),
+    "relapse: one factor": ((0.3, 0.5), 300),
+    "dropout: four terms": ((0.15, 0.3), 200),
 }
 
 
-def _both(data: pd.DataFrame, name: str, tau: float, seed: int) -> pd.DataFrame:
-    posterior = bqr.sample(
-        DESIGNS[name][1](data), tau, seed=seed, draws=500, chains=2, n_resamples=200, n_jobs=1, progress=False
-    )
-    raw = posterior.raw.summary()
-    both = pd.concat([posterior.summary(), raw.assign(term="raw " + raw["term"])])
-    return both[["tau", "term", "estimate", "std_error", "lower", "upper"]]
+def _at_level(posterior: Any, level: float) -> Any:
+    return replace(posterior, record=replace(posterior.record, level=level))
 
 
-def coverage(name: str, tau: float, reps: int, checkpoint: Path | None) -> pd.DataFrame:
-    design = DESIGNS[name][0](tau)
-    known = {term: value for term, value in design.truth(tau).items() if not term.startswith("censoring")}
-    truth = {prefix + term: value for term, value in known.items() for prefix in ("", "raw ")}
-    folder = checkpoint / f"{name}-{tau}" if checkpoint else None
-    rows = bqr.study(
-        design, partial(_both, name=name, tau=tau), reps=reps, truth=truth, seed=SEED, checkpoint=folder
+def _intervals(data: pd.DataFrame, name: str, seed: int) -> pd.DataFrame:
+    """Every interval that is judged, named "what | level | taus | term"."""
+    taus, _ = CASES[name]
+    sampled = bqr.sample(SOURCES[name].model(data), taus, seed=seed, **SAMPLING)
+    tables = {("raw", 0.95): sampled.raw.summary()}
+    for level in LEVELS:
+        posterior = _at_level(sampled, level)
+        tables["terms", level] = posterior.summary()
+        if len(taus) > 1 and posterior.diagnostics["identified"].all():
+            differences = [posterior.difference(term, taus[-1], taus[0]) for term in posterior.terms]
+            tables["difference", level] = pd.concat(differences)
+            tables["mean", level] = pd.concat([posterior.average_effect(term) for term in posterior.terms])
+    table = pd.concat(tables, names=["what", "level"]).reset_index()
+    labels = [f"{row.what} | {row.level} | {row.tau} | {row.term}" for row in table.itertuples()]
+    return table[["estimate", "lower", "upper"]].assign(term=labels)
+
+
+def _truth(name: str, label: str) -> float:
+    taus, _ = CASES[name]
+    what, _, tau, term = label.split(" | ")
+    path = [SOURCES[name].truth(each)[term] for each in taus]
+    if what == "difference":
+        return path[-1] - path[0]
+    if what == "mean":
+        return np.trapezoid(path, taus) / np.ptp(taus)
+    return path[taus.index(float(tau))]
+
+
+def coverage(name: str, sets: int, checkpoint: Path | None) -> pd.DataFrame:
+    """By what is judged, tau and term: the share of the intervals that held the truth, and how many there were."""
+    study = bqr.study(
+        {name: SOURCES[name]},
+        {"posterior": partial(_intervals, name=name)},
+        reps=sets,
+        truth={},
+        seed=SEED,
+        checkpoint=checkpoint and checkpoint / "".join(filter(str.isalnum, name)),
     )
-    table = rows.summary().set_index("term")
-    terms = [term for term in table.index if not term.startswith("raw ")]
-    found = table.loc[terms, ["n", "bias", "sd", "mean_se", "coverage"]].rename(
-        columns={"coverage": "calibrated"}
+    rows = study.rows.dropna(subset="lower")
+    truth = rows["term"].map({label: _truth(name, label) for label in rows["term"].unique()})
+    held = ((rows["lower"] <= truth) & (truth <= rows["upper"])).groupby(rows["term"], sort=False)
+    table = held.agg(["mean", "size"])
+    table.index = pd.MultiIndex.from_tuples(
+        [tuple(label.split(" | ")) for label in table.index], names=["what", "level", "tau", "term"]
     )
-    return found.assign(raw=table.loc[[f"raw {term}" for term in terms], "coverage"].to_numpy())
+    return table["mean"].unstack("level").assign(sets=table["size"].groupby(["what", "tau", "term"]).min())
+
+
+def _span(values: pd.Series) -> str:
+    return "" if values.isna().all() else f"{values.min():.3f} to {values.max():.3f}"
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("models", nargs="*", default=list(DESIGNS))
-    parser.add_argument("--reps", type=int, default=500)
+    parser.add_argument(
+        "words", nargs="*", default=[""], help="Run the designs whose names hold one of these."
+    )
+    parser.add_argument("--sets", type=int, help="In place of each design's own number.")
     parser.add_argument("--checkpoint", type=Path)
+    parser.add_argument("--terms", action="store_true", help="Show each term, and not only their range.")
     arguments = parser.parse_args()
-    for model in arguments.models:
-        for level in (0.5, 0.9):
-            result = coverage(model, level, arguments.reps, arguments.checkpoint)
-            print(f"\n{model}, tau {level}\n{result.round(3).to_string()}", flush=True)
+    for name, (taus, sets) in CASES.items():
+        if any(word in name for word in arguments.words):
+            table = coverage(name, arguments.sets or sets, arguments.checkpoint)
+            if not arguments.terms:
+                table = table.groupby("what").agg({str(level): _span for level in LEVELS} | {"sets": "min"})
+            print(f"\n{name}, at tau {taus}\n{table.round(3).to_string()}", flush=True)

@@ -1,4 +1,4 @@
-"""The Bayesian layer. Its results can be opened without PyMC, which only `sampling` loads."""
+"""The Bayesian layer. Its results can be opened without PyMC, which only `sampling` and `composable` load."""
 
 from bqr.bayes import sensitivity  # noqa: F401 - it defines the stored kinds of this package
 from frequentist import legacy

@@ -1,134 +1,143 @@
-"""From the raw posterior to one whose intervals hold: the infinitesimal jackknife.
+"""From the raw posterior at one tau to one whose intervals hold.
 
-The raw posterior knows nothing of clusters or of estimated weights. If resample b turned the loss into
-L_b, with every weight estimated anew, the posterior mean would move by −cov(θ, L_b(θ))/σ to first order.
-L_b is linear in its weights, so all the moves are one matrix product, with no more sampling. Their
-covariance is the calibrated covariance. A problem whose weights are frozen at its own solution is no guide
-away from it, and the first-order move can be several times too long; there the solution's move is taken.
+The raw posterior knows nothing of clusters or of estimated weights. Its draws are changed in two steps.
 
-That covariance is itself an estimate, so it is widened as Student's t widens a normal interval. Two
-things limit its degrees of freedom: the number of clusters, and the number of rows close enough to the
-fitted plane to shape the posterior, on which its curvature rests. They combine as in Satterthwaite's rule.
+1. They are stretched about their mean to the covariance of the `moves`, corrected for the clusters' leverage.
+2. That covariance is itself an estimate, so each term's quantiles are widened as Student's t widens the normal's,
+   at every level. Two things limit the degrees of freedom: the clusters that support the term, as for a fit, and
+   the number of rows close enough to the fitted plane to shape the posterior, on which its curvature rests.
+   They combine as in Satterthwaite's rule.
+
+The widening is not linear, so it would spoil the cancellation between terms that are nearly collinear, such as an
+intercept and the slope of a calendar year. It is therefore done along axes: the terms themselves, except that one
+which the others nearly determine is replaced by its residual on them.
 """
 
-from collections.abc import Sequence
-from functools import partial
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
+from scipy.special import ndtr, ndtri, stdtrit
 
 from bqr.bayes.likelihood import Likelihood
-from frequentist import Model
+from bqr.bayes.matrices import covariance, power, stretch_between
+from bqr.bayes.moves import Moves
+from bqr.bayes.response import Response
 from frequentist.compiled import Floats
-from frequentist.inference.resampling import Options, resample_clusters
+from frequentist.inference.cluster_shares import cross_leverage
+from frequentist.inference.support import Support
 
-_BLOCK_CELLS = 100_000  # draws × rows held at once
-_SINGULAR = 1e-10  # the least eigenvalue of the weighted covariates, for each row; 1 with no weights
-_LEAST_EIGENVALUE = 1e-14  # of the largest, so that a power of a singular matrix is finite
-
-
-class Response(NamedTuple):
-    """How one tau's posterior mean moves with each row's `w` and `a`."""
-
-    to_w: Floats  # (terms, rows)
-    to_a: Floats
-    near_rows: float  # the effective number of rows whose side of the plane is in doubt
+FARTHEST_TAIL = 0.005  # beyond it the widening grows no more, so that a mean and an SD exist with any df
+_COLLINEAR = 0.2  # of a term's variance: if the earlier axes leave less, its residual is the axis
+_MOST_LEVERAGE = 0.5  # the share of a variance that the correction may restore
+_LEAST_VARIANCE = 1e-4  # of the raw one, for a direction in which ties keep every resample still
+_CENTRE = 1e-3  # a normal score below which the ratio of t to z is taken at its limit
 
 
-class Calibration(NamedTuple):
-    stretch: Floats  # takes deviations from the posterior mean to calibrated ones; NaN if it cannot be found
-    df: float
-    failed: int
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """One tau's calibrated posterior under the weak prior.
+
+    Attributes:
+        mean: Of the whitened coefficients θ, raw and calibrated alike.
+        covariance: Of θ after the stretch.
+        axes: Their directions, as rows. Each has variance 1 after the stretch.
+        stretch: Takes a raw θ − mean to the stretched one.
+        stretched: The draws along the axes after step 1, (draws, axes).
+        widened: The same after step 2.
+        df: Each term's degrees of freedom; NaN if a single cluster determines it.
+        near_rows: The rows on which the curvature rests; infinite if the covariance does not depend on it.
+    """
+
+    mean: Floats
+    covariance: Floats
+    axes: Floats
+    stretch: Floats
+    stretched: Floats
+    widened: Floats
+    df: Floats
+    near_rows: float
+
+    def coefficients(self, along_axes: Floats) -> Floats:
+        """The whitened coefficients at these places along the axes."""
+        return self.mean + np.linalg.solve(self.axes, along_axes.T).T
 
 
-def response(likelihood: Likelihood, draws: Floats) -> Response:
-    """−cov(θ, ∂L/∂w_i)/σ and the same for a_i, over the raw draws, a block of rows at a time."""
-    problem = likelihood.problem
-    centred = (draws - draws.mean(axis=0)).T / (len(draws) * (likelihood.sigma or 1))
-    n = len(problem.y)
-    to_w, to_a = np.empty((2, len(centred), n))
-    doubt = np.empty(n)
-    step = max(1, _BLOCK_CELLS // len(draws))
-    for first in range(0, n, step):
-        rows = slice(first, first + step)
-        residuals = problem.residuals(draws, rows)
-        above = np.mean(residuals > 0, axis=0)
-        doubt[rows] = problem.w[rows] * above * (1 - above)
-        to_a[:, rows] = centred @ residuals
-        to_w[:, rows] = -centred @ np.maximum(residuals, 0, out=residuals)
-    near_rows = float(doubt.sum() ** 2 / (doubt @ doubt)) if doubt.any() else np.inf
-    return Response(to_w, to_a, near_rows)
+def normal_scores(values: Floats) -> Floats:
+    """The standard normal quantile that each value's rank in its column stands for."""
+    ranks = np.argsort(np.argsort(values, axis=0, kind="stable"), axis=0)
+    return ndtri((ranks + 0.5) / len(values))
 
 
-def _spans_the_terms(xt: Floats, w: Floats) -> bool:
-    """False if the rows with weight do not determine every term, as when a level of a factor is lost."""
-    return bool(np.isfinite(w).all() and np.linalg.eigvalsh((xt * w) @ xt.T)[0] > _SINGULAR * len(w))
+def _target_covariance(likelihood: Likelihood, raw: Floats, moves: Moves, support: Support) -> Floats:
+    design = likelihood.problem.design
+    terms, rows = design.rows.xt.shape
+    leverage, directions = np.linalg.eigh(cross_leverage(design.rows.xt, design.clusters))
+    restore = directions / np.sqrt(1 - np.clip(leverage, 0, _MOST_LEVERAGE)) @ directions.T
+    target = restore @ covariance(moves.kept) @ restore * rows / max(rows - terms, 1)
+
+    # Resampling cannot show the error of what one cluster determines. It is taken to be that of a single row.
+    private = support.shares.private @ support.shares.basis.T
+    row_variance = (likelihood.sigma / (likelihood.tau * (1 - likelihood.tau))) ** 2
+    target += design.clusters.sizes.max() * row_variance * private.T @ private
+
+    # G clusters show at most G − 1 directions. Any others are given the least inflation that was seen.
+    root, inverse_root = power(raw, 0.5), power(raw, -0.5)
+    inflation, directions = np.linalg.eigh(inverse_root @ target @ inverse_root)
+    unseen = int(np.clip(terms - (design.clusters.count - 1), 0, terms - 1))
+    inflation = np.maximum(inflation, max(inflation[unseen], _LEAST_VARIANCE))
+    return root @ (directions * inflation) @ directions.T @ root
 
 
-def _moves(model: Model, taus: Floats, responses: Sequence[Response | None], weights: Floats) -> Floats:
-    """The moves of the posterior mean, up to a constant, (resamples, taus, terms); NaN for a failure."""
-    xt = model.design.rows.xt
-    out = np.full((len(weights), len(taus), len(xt)), np.nan)
-    for b, each in enumerate(weights):
-        checked = None  # the taus often share their w, which is then checked once
-        for t, problem in enumerate(model.resampled_problems(taus, each)):
-            if not problem.converged:
-                continue
-            linear = responses[t]
-            if linear is None:
-                out[b, t] = problem.solve_whitened()
-                continue
-            if checked is None or not np.array_equal(checked, problem.w):
-                checked = problem.w
-                usable = _spans_the_terms(xt, problem.w)
-            if usable:
-                out[b, t] = linear.to_w @ problem.w + linear.to_a @ problem.a
-    return out
+def _choose_axes(terms: Floats, target: Floats, df: Floats) -> Floats:
+    """The terms with the fewest degrees of freedom come first, as they have the most to gain from their own axis."""
+    root = power(target, 0.5)
+    chosen = np.empty((0, len(terms)))
+    for k in np.argsort(np.nan_to_num(df), kind="stable"):
+        axis = terms[k] @ root  # in coordinates in which the covariance is I
+        axis /= np.linalg.norm(axis)
+        explained = np.linalg.qr(chosen.T)[0]
+        residual = axis - explained @ (explained.T @ axis)
+        if residual @ residual < _COLLINEAR:
+            axis = residual / np.linalg.norm(residual)
+        chosen = np.vstack([chosen, axis])
+    return chosen @ power(target, -0.5)
 
 
-def _power(matrix: Floats, power: float) -> Floats:
-    values, vectors = np.linalg.eigh(matrix)
-    return vectors * np.maximum(values, _LEAST_EIGENVALUE * values[-1]) ** power @ vectors.T
-
-
-def _transport(source: Floats, target: Floats) -> Floats:
-    """The symmetric matrix that turns covariance `source` into `target` while moving the draws least."""
-    root = _power(source, 0.5)
-    inverse_root = _power(source, -0.5)
-    return inverse_root @ _power(root @ target @ root, 0.5) @ inverse_root
-
-
-def degrees_of_freedom(clusters: int, near_rows: float) -> float:
-    return 1 / (1 / (clusters - 1) + 1 / near_rows)
-
-
-def small_sample_factor(clusters: int, rows: int, terms: int, df: float) -> float:
-    """The usual correction of a cluster-robust covariance, times the squared ratio of t to z at 95%."""
-    return clusters / (clusters - 1) * (rows - 1) / (rows - terms) * (stdtrit(df, 0.975) / ndtri(0.975)) ** 2
+def _widen(values: Floats, df: Floats) -> Floats:
+    """Each column's distance from its median, times the ratio of t to z at its rank; with mean 0."""
+    knots = np.linspace(_CENTRE, -ndtri(FARTHEST_TAIL), 200)
+    scores = np.abs(normal_scores(values))
+    ratios = [np.interp(scores[:, k], knots, stdtrit(each, ndtr(knots)) / knots) for k, each in enumerate(df)]
+    widened = (values - np.median(values, axis=0)) * np.transpose(ratios)
+    return widened - widened.mean(axis=0)
 
 
 def calibrate(
-    model: Model, taus: Floats, likelihoods: Sequence[Likelihood], draws: Sequence[Floats], options: Options
-) -> list[Calibration]:
-    """For each tau, from its raw draws of the whitened coefficients, (draws, terms)."""
-    responses = [
-        None if each.problem.local else response(each, draws[t]) for t, each in enumerate(likelihoods)
-    ]
-    clusters = model.design.clusters
-    terms, rows = model.design.rows.xt.shape
-    moves = resample_clusters(partial(_moves, model, taus, responses), clusters, options)
-    found = []
-    for t, (likelihood, linear) in enumerate(zip(likelihoods, responses, strict=True)):
-        kept = moves[np.isfinite(moves[:, t]).all(axis=1), t]
-        df = degrees_of_freedom(clusters.count, np.inf if linear is None else linear.near_rows)
-        if likelihood.sigma == 0:  # a perfect fit, whose posterior is a point
-            stretch: Floats = np.eye(terms)
-        elif len(kept) <= terms:
-            stretch = np.full((terms, terms), np.nan)
-        else:
-            raw = np.atleast_2d(np.cov(draws[t].T / likelihood.unit))
-            target = np.atleast_2d(np.cov(kept.T / likelihood.unit))
-            stretch = _transport(raw, small_sample_factor(clusters.count, rows, terms, df) * target)
-        found.append(Calibration(stretch, df, failed=len(moves) - len(kept)))
-    return found
+    likelihood: Likelihood, draws: Floats, *, response: Response | None, moves: Moves, support: Support
+) -> Calibration | None:
+    """From the raw draws of the whitened coefficients, (draws, terms). `None` if too few resamples gave a move."""
+    terms = likelihood.problem.design.unwhiten
+    if len(moves.kept) <= len(terms):
+        return None
+    near_rows = np.inf if response is None else response.near_rows
+
+    def degrees_of_freedom(directions: Floats) -> Floats:
+        return np.maximum(1 / (1 / support.degrees_of_freedom(directions) + 1 / near_rows), 1)
+
+    mean = draws.mean(axis=0)
+    raw = covariance(draws)
+    target = _target_covariance(likelihood, raw, moves, support)
+    stretch = stretch_between(raw, target)
+    df = degrees_of_freedom(terms)
+    axes = _choose_axes(terms, target, df)
+    stretched = (draws - mean) @ stretch @ axes.T
+    return Calibration(
+        mean=mean,
+        covariance=target,
+        axes=axes,
+        stretch=stretch,
+        stretched=stretched,
+        widened=_widen(stretched, np.nan_to_num(degrees_of_freedom(axes), nan=1.0)),
+        df=df,
+        near_rows=near_rows,
+    )

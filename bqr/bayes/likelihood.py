@@ -1,14 +1,16 @@
-"""The working likelihood exp(−L(β)/σ), as arrays and as a term of a PyMC model.
+"""The working likelihood exp(−L(β)/σ), as arrays and as a PyTensor expression.
 
 L is the model's own problem, so this is a weighted asymmetric Laplace likelihood times a linear tilt,
-and its mode is the frequentist estimate. σ is fixed at the mean check loss of that estimate.
+and its mode is the frequentist estimate. σ is fixed at the mean check loss of that estimate. Gross residuals
+are clipped first: they do not move a quantile, so they must not flatten its likelihood either.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 
 from frequentist import Problem
@@ -16,8 +18,10 @@ from frequentist.compiled import Floats
 from frequentist.inference.uncertainty import is_found
 from frequentist.solver.screening import tie_tolerance
 
+_GROSS = 10  # times the median size: 6.7 standard deviations of a normal error
 _WEAK = 10  # the default prior's standard deviation, in standard deviations of the response
 _NO_LIMIT = 1e300
+_FARTHEST = 1e7  # σ. A residual beyond it adds a constant to L, and would drown the rest in rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,31 +29,42 @@ class Likelihood:
     """One tau's likelihood, in the coordinates z of whitened coefficients θ = mode + unit · z."""
 
     problem: Problem
+    tau: float
     mode: Floats
     sigma: float
-    unit: float  # about the posterior's standard deviation, so that z is of order 1
 
     @classmethod
     def of(cls, problem: Problem, mode: Floats, tau: float) -> "Likelihood":
         r = problem.residuals(mode)
         r[np.abs(r) <= tie_tolerance(mode)] = 0.0
+        r = _without_gross(r * (problem.w > 0))
         sigma = float(np.average(r * (tau - (r < 0)), weights=problem.w))
-        return cls(problem, mode, sigma, sigma / np.sqrt(len(r) * tau * (1 - tau)))
+        return cls(problem, float(tau), mode, sigma)
 
     @property
+    def unit(self) -> float:
+        """About the posterior's standard deviation, so that z is of order 1."""
+        return self.sigma * self._unit_in_sigmas
+
+    @cached_property
     def weak_sd(self) -> float:
         """The default prior is normal about the mode, and as wide as this for each z."""
-        return _WEAK * max(float(self.problem.y.std()), self.sigma) / self.unit
+        y = self.problem.y
+        return _WEAK * max(float(_without_gross(y - np.median(y)).std()), self.sigma) / self.unit
+
+    @property
+    def _unit_in_sigmas(self) -> float:
+        return 2 / np.sqrt(len(self.problem.y))
 
     def arrays(self) -> dict[str, Floats]:
-        """The data of `log_likelihood`, measured from the mode and in units of σ."""
+        """The data of `log_likelihood`, measured from the mode and in units of σ. `x` is the same at every tau."""
         problem = self.problem
         xt = problem.design.rows.xt
         fitted = self.mode @ xt
         lower, upper = problem.limits or (-np.inf, np.inf)
         return {
-            "x": xt * (self.unit / self.sigma),
-            "y": (problem.y - fitted) / self.sigma,
+            "x": xt * self._unit_in_sigmas,
+            "y": np.clip((problem.y - fitted) / self.sigma, -_FARTHEST, _FARTHEST),
             "lower": np.maximum((lower - fitted) / self.sigma, -_NO_LIMIT),
             "upper": np.minimum((upper - fitted) / self.sigma, _NO_LIMIT),
             "w": np.array(problem.w, dtype=float),
@@ -57,25 +72,25 @@ class Likelihood:
         }
 
 
-def log_likelihood(z: Any, data: dict[str, Any]) -> Any:
-    """−L/σ as a PyTensor expression."""
-    r = data["y"] - pt.clip(pt.dot(z, data["x"]), data["lower"], data["upper"])
-    return pt.sum(data["a"] * r - data["w"] * pt.maximum(r, 0))
+def _without_gross(values: Floats) -> Floats:
+    """Clipped by the median size of those that are not 0, as most are under heavy censoring at a limit."""
+    if not values.any():
+        return values
+    most = _GROSS * np.median(np.abs(values[values != 0]))
+    return np.clip(values, -most, most)
 
 
-def named_model(taus: Floats, likelihoods: list[Likelihood]) -> pm.Model:
-    """The raw model for several taus, with `beta` on the user's scale."""
-    design = likelihoods[0].problem.design
-    modes = np.array([each.mode for each in likelihoods])
-    units = np.array([[each.unit] for each in likelihoods])
-    with pm.Model(coords={"tau": taus, "term": design.terms}) as model:
-        pm.Data("sigma", np.array([each.sigma for each in likelihoods]), dims="tau")
-        z = pm.Normal("z", 0, np.array([[each.weak_sd] for each in likelihoods]), dims=("tau", "term"))
-        pm.Deterministic("beta", pt.dot(modes + units * z, design.unwhiten.T), dims=("tau", "term"))
-        pm.Potential(
-            "likelihood", sum(log_likelihood(z[t], each.arrays()) for t, each in enumerate(likelihoods))
-        )
-    return model
+def stacked_arrays(likelihoods: Sequence[Likelihood]) -> dict[str, Floats]:
+    """The `arrays` of several taus, with a row for each."""
+    by_tau = [each.arrays() for each in likelihoods]
+    stacked = {name: np.array([each[name] for each in by_tau]) for name in by_tau[0] if name != "x"}
+    return stacked | {"x": by_tau[0]["x"]}
+
+
+def log_likelihood(z: Any, data: dict[str, Any], offset: Any = 0.0) -> Any:
+    """−L/σ as a PyTensor expression, with one value for each row of `z`. `offset` is in units of σ."""
+    r = data["y"] - pt.clip(pt.dot(z, data["x"]) + offset, data["lower"], data["upper"])
+    return pt.sum(data["a"] * r - data["w"] * pt.maximum(r, 0), axis=-1)
 
 
 def likelihoods_of(taus: Floats, problems: list[Problem], modes: Floats) -> dict[int, Likelihood]:

@@ -1,11 +1,11 @@
 """NUTS, by nutpie, on PyMC graphs that are compiled once in a process.
 
 Everything that differs between taus, Kendall nodes, models and priors enters a graph as data. The
-coefficients are padded to a multiple of eight with independent standard normals, so that models of
-different sizes share a graph too.
+coefficients are padded with independent standard normals, so that models of different sizes share a graph too.
 """
 
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,39 +15,60 @@ import nutpie
 import pymc as pm
 import pytensor.tensor as pt
 
+from bqr.bayes.density import log_density
 from bqr.bayes.likelihood import Likelihood, log_likelihood
 from bqr.bayes.prior_geometry import coefficients
-from frequentist.compiled import Floats
+from frequentist.compiled import Flags, Floats
 
 _TUNE = 400
-_GRAPHS: dict[tuple[int, bool], Any] = {}
+_GRAPHS: dict[tuple[Any, int], Any] = {}
 _COMPILING = threading.Lock()
 
 
 class Chains(NamedTuple):
-    theta: Floats  # whitened coefficients, (chains, draws, terms)
-    diverging: Any  # (chains, draws)
+    values: Floats  # (chains, draws, coefficients)
+    diverging: Flags  # (chains, draws)
+    energy: Floats
+
+    @property
+    def draws(self) -> Floats:
+        """The values, chain after chain."""
+        return self.values.reshape(-1, self.values.shape[-1])
 
 
-def padded(terms: int) -> int:
+def _padded_terms(terms: int) -> int:
     return -(-terms // 8) * 8
 
 
-def _compiled(arrays: dict[str, Floats], size: int) -> Any:
-    informative = "table" in arrays
+def padded_coefficients(count: int) -> int:
+    """The size of the graph for priors, which is slow to compile and so comes in few sizes."""
+    return 16 if count <= 16 else -(-count // 64) * 64
+
+
+def _under_weak_prior(data: dict[str, Any], size: int) -> None:
+    """The raw posterior of one tau."""
+    z = pm.Flat("drawn", shape=size)
+    pm.Potential("weak_prior", -0.5 * pt.sum((z / data["weak_sd"]) ** 2))
+    pm.Potential("likelihood", log_likelihood(z[: data["x"].shape[0]], data))
+
+
+def _under_priors(data: dict[str, Any], size: int) -> None:
+    """The posterior of all taus at once."""
+    beta, log_prior = coefficients(pm.Flat("free", shape=size), data, size)
+    used = data["anchor"].shape[0]
+    pm.Deterministic("drawn", beta)
+    pm.Potential("priors", log_prior - 0.5 * pt.sum(beta[used:] ** 2))
+    pm.Potential("likelihood", log_density(beta[:used], data))
+
+
+def _compiled(build: Callable[[dict[str, Any], int], None], arrays: dict[str, Floats], size: int) -> Any:
+    arrays = {name: np.ascontiguousarray(values) for name, values in arrays.items()}
     with _COMPILING:
-        if (size, informative) not in _GRAPHS:
-            with pm.Model() as model:
-                data = {name: pm.Data(name, values) for name, values in arrays.items()}
-                z = free = pm.Flat("free", shape=size)
-                if informative:
-                    beta, log_prior = coefficients(free, data, size)
-                    pm.Potential("priors", log_prior)
-                    z = pt.dot(data["to_z"], pm.Deterministic("beta", beta) - data["anchor"]) + data["offset"]
-                pm.Potential("weak_prior", -0.5 * pt.sum((z / data["weak_sd"]) ** 2))
-                pm.Potential("likelihood", log_likelihood(z[: data["x"].shape[0]], data))
-            _GRAPHS[size, informative] = nutpie.compile_pymc_model(model, freeze_model=False)
-    return _GRAPHS[size, informative].with_data(**arrays)
+        if (build, size) not in _GRAPHS:
+            with pm.Model(model=None) as model:  # and so no part of a model that the user has open
+                build({name: pm.Data(name, values) for name, values in arrays.items()}, size)
+                _GRAPHS[build, size] = nutpie.compile_pymc_model(model, freeze_model=False)
+    return _GRAPHS[build, size].with_data(**arrays)
 
 
 @dataclass(frozen=True)
@@ -56,20 +77,15 @@ class Sampler:
     chains: int
     n_jobs: int | None
 
-    def _run(
-        self, likelihood: Likelihood, extra: dict[str, Floats], variable: str, seed: int
-    ) -> tuple[Floats, Any]:
-        p = len(likelihood.mode)
-        weak_sd = np.where(np.arange(padded(p)) < p, likelihood.weak_sd, 1.0)
-        arrays = likelihood.arrays() | extra | {"weak_sd": weak_sd}
+    def _run(self, graph: Any, *, used: int, seed: int, target_accept: float, thin: int = 1) -> Chains:
         run = nutpie.sample(
-            _compiled({name: np.ascontiguousarray(values) for name, values in arrays.items()}, padded(p)),
-            draws=self.draws,
+            graph,
+            draws=self.draws * thin,
             tune=_TUNE,
             chains=self.chains,
             cores=min(self.chains, joblib.effective_n_jobs(-1 if self.n_jobs is None else self.n_jobs)),
             seed=seed,
-            target_accept=0.95 if extra else 0.8,  # a bounded prior makes one tail steep
+            target_accept=target_accept,
             save_warmup=False,
             progress_bar=False,
             blocking=False,  # or nutpie answers Ctrl-C by returning the draws that it has
@@ -79,27 +95,27 @@ class Sampler:
         except KeyboardInterrupt:
             run.cancel()
             raise
-        return trace.posterior[variable].to_numpy()[..., :p], trace.sample_stats["diverging"].to_numpy()
+        diverging = trace.sample_stats["diverging"].to_numpy()
+        return Chains(
+            values=trace.posterior["drawn"].to_numpy()[:, ::thin, :used],
+            diverging=diverging.reshape(self.chains, self.draws, thin).any(axis=2),
+            energy=trace.sample_stats["energy"].to_numpy()[:, ::thin],
+        )
 
     def with_weak_prior(self, likelihood: Likelihood, seed: int) -> Chains:
-        """The raw posterior. For a perfect fit it is a point."""
+        """The raw posterior of the whitened coefficients. For a perfect fit it is a point."""
         if likelihood.sigma == 0:
             shape = (self.chains, self.draws)
-            return Chains(np.tile(likelihood.mode, (*shape, 1)), np.zeros(shape, bool))
-        z, diverging = self._run(likelihood, {}, "free", seed)
-        return Chains(likelihood.mode + likelihood.unit * z, diverging)
+            return Chains(np.tile(likelihood.mode, (*shape, 1)), np.zeros(shape, bool), np.zeros(shape))
+        terms = len(likelihood.mode)
+        weak_sd = np.where(np.arange(_padded_terms(terms)) < terms, likelihood.weak_sd, 1.0)
+        graph = _compiled(_under_weak_prior, likelihood.arrays() | {"weak_sd": weak_sd}, _padded_terms(terms))
+        z = self._run(graph, used=terms, seed=seed, target_accept=0.8)
+        return z._replace(values=likelihood.mode + likelihood.unit * z.values)
 
-    def with_priors(
-        self, likelihood: Likelihood, geometry: dict[str, Floats], mean: Floats, shrink: Floats, seed: int
-    ) -> Chains:
-        """The posterior under the priors in `geometry` and the likelihood at mean + `shrink` · (θ − mean)."""
-        design = likelihood.problem.design
-        p = len(mean)
-        to_z = np.eye(padded(p))
-        to_z[:p, :p] = shrink @ design.factor / likelihood.unit
-        anchor = np.pad(design.unwhiten @ mean, (0, padded(p) - p))
-        offset = np.pad((mean - likelihood.mode) / likelihood.unit, (0, padded(p) - p))
-        beta, diverging = self._run(
-            likelihood, geometry | {"to_z": to_z, "anchor": anchor, "offset": offset}, "beta", seed
-        )
-        return Chains(beta @ design.factor.T, diverging)
+    def with_priors(self, arrays: dict[str, Floats], seed: int, thin: int) -> Chains:
+        """The posterior on the user's scale, from the data of `log_density` and of `coefficients`."""
+        used = len(arrays["anchor"])
+        graph = _compiled(_under_priors, arrays, padded_coefficients(used))
+        # A bounded prior makes one tail steep, which takes short steps.
+        return self._run(graph, used=used, seed=seed, target_accept=0.95, thin=thin)

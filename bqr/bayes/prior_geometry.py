@@ -7,7 +7,7 @@ change the posterior.
 
 A prior's log-density is handed over as a table in t, so that one compiled graph serves every prior. The
 table has 4,001 nodes, closest at the centre; for a normal prior, interpolation errs by under 1e-4 over
-the bulk of the posterior.
+the bulk of the posterior. A spike that would slip between the nodes, or between the sampler's steps, is refused.
 """
 
 from collections.abc import Mapping
@@ -18,11 +18,14 @@ import pytensor.tensor as pt
 from scipy.special import log_expit
 
 from bqr.bayes.priors import Prior
+from frequentist import DataError
 from frequentist.compiled import Floats
 
 _NODES = 4001
 _REACH = 10.0  # of asinh(t): the table spans 11,000 standard scores on each side
 _LEAST_LOG_DENSITY = -1e12  # in place of -inf, which cannot be interpolated
+_SPIKE_MASS = 0.02  # of the posterior
+_SPIKE_HEIGHT = 25  # times the density at the peak of a normal with the posterior's SD
 
 
 class _Map(NamedTuple):
@@ -36,8 +39,8 @@ class _Map(NamedTuple):
     span: float = 1e300
 
     @classmethod
-    def onto(cls, prior: Prior, marks: Floats, sd: float) -> "_Map":
-        unit = min(sd, marks[len(marks) * 9 // 10] - marks[len(marks) // 10]) / 4
+    def onto(cls, prior: Prior, sd: float) -> "_Map":
+        unit = min(sd, float(np.ptp(np.quantile(prior.quantiles, [0.1, 0.9])))) / 4
         if np.isfinite(prior.low):
             return cls(prior.low, unit, min((prior.high - prior.low) / unit, 1e300))
         return cls(prior.high, -unit) if np.isfinite(prior.high) else cls()
@@ -49,7 +52,7 @@ class _Map(NamedTuple):
             beta = self.offset + self.unit * (np.logaddexp(0, v) - np.logaddexp(0, v - self.span))
             jacobian = log_expit(v) + log_expit(self.span - v)
         with np.errstate(all="ignore"):
-            density = prior.log_density(beta) + jacobian
+            density = prior.log_density(beta) + jacobian  # type: ignore[misc]
         return beta, np.where(np.isfinite(density), density, -np.inf)
 
     def backward(self, beta: Floats) -> Floats:
@@ -66,11 +69,12 @@ def _moments(values: Floats, weights: Floats) -> tuple[float, float]:
     return mean, float(np.sqrt(weights @ (values - mean) ** 2))
 
 
-def _tilted(
-    prior: Prior, g: _Map, marks: Floats, mean: float, sd: float
-) -> tuple[float, float, float, float]:
-    """The mean and SD of β, and of v, under the prior times N(mean, sd²), by quadrature."""
-    known = g.backward(np.concatenate([marks[::40], mean + sd * np.linspace(-8, 8, 201)]))
+def _tilted(prior: Prior, g: _Map, mean: float, sd: float, every: int = 40) -> tuple[Floats, Floats, Floats]:
+    """Nodes in β and in v, and their weights under the prior times N(mean, sd²).
+
+    The nodes start from the normal's range and from `every` so many of the prior's quantiles.
+    """
+    known = g.backward(np.concatenate([prior.quantiles[::every], mean + sd * np.linspace(-8, 8, 201)]))
     v = np.union1d(
         known, np.linspace(known.min() - 0.2 * np.ptp(known), known.max() + 0.2 * np.ptp(known), 500)
     )
@@ -80,10 +84,24 @@ def _tilted(
             density = density - 0.5 * ((beta - mean) / sd) ** 2
         weights = np.exp(density - density.max()) * np.gradient(v)
         used = np.flatnonzero(weights > 1e-14 * weights.max())
-        weights = weights[used] / weights[used].sum()
-        found = *_moments(beta[used], weights), *_moments(v[used], weights)
+        found = beta[used], v[used], weights[used] / weights[used].sum()
         v = np.union1d(v, np.linspace(v[max(used[0] - 1, 0)], v[min(used[-1] + 1, len(v) - 1)], 500))
     return found
+
+
+def refuse_spike(prior: Prior, mean: float, sd: float) -> None:
+    """An error if the posterior under a likelihood near N(mean, sd²) has both a narrow spike and a wide rest."""
+    _, v, weights = _tilted(prior, _Map.onto(prior, sd), mean, sd, every=1)
+    _, spread = _moments(v, weights)
+    below = np.cumsum(weights) - weights / 2
+    ends = np.interp(below + _SPIKE_MASS, below, v, right=np.inf)
+    height = _SPIKE_MASS / np.min(ends - v) * np.sqrt(2 * np.pi) * spread
+    if height > _SPIKE_HEIGHT:
+        raise DataError(
+            f"{prior.name} has a spike that is too narrow to sample: the data leave the coefficient an SD of "
+            f"{sd:.2g}. Widen the spike to an SD of {sd / 10:.1g} or more. Or write the prior as a scale times a "
+            "standard normal, in a pm.Model of your own with bqr.likelihood(model, tau)."
+        )
 
 
 class _Approximation(NamedTuple):
@@ -95,7 +113,7 @@ class _Approximation(NamedTuple):
 
 
 def _propagate(
-    priors: Mapping[int, tuple[Prior, Floats]], maps: list[_Map], mean: Floats, covariance: Floats
+    priors: Mapping[int, Prior], maps: list[_Map], mean: Floats, covariance: Floats
 ) -> _Approximation:
     """Expectation propagation: each prior in turn is replaced by the normal factor that has the same effect."""
     p = len(mean)
@@ -104,14 +122,16 @@ def _propagate(
     precision, shift = np.zeros((2, p))  # of those factors, in units of `sd` from `mean`
     centre, scale = np.zeros((2, p))
     for _ in range(3 if len(priors) > 1 else 1):
-        for k, (prior, marks) in priors.items():
+        for k, prior in priors.items():
             precision[k] = shift[k] = 0.0
             cavity = np.linalg.inv(base + np.diag(precision))  # the approximation without this prior
             middle = (cavity @ shift)[k]
             variance = cavity[k, k]
-            tilted_mean, tilted_sd, centre[k], scale[k] = _tilted(
-                prior, maps[k], marks, mean=mean[k] + sd[k] * middle, sd=sd[k] * np.sqrt(variance)
+            beta, v, weights = _tilted(
+                prior, maps[k], mean=mean[k] + sd[k] * middle, sd=sd[k] * np.sqrt(variance)
             )
+            tilted_mean, tilted_sd = _moments(beta, weights)
+            centre[k], scale[k] = _moments(v, weights)
             precision[k] = max((sd[k] / tilted_sd) ** 2 - 1 / variance, 0.0)
             shift[k] = (tilted_mean - mean[k]) / sd[k] * (precision[k] + 1 / variance) - middle / variance
     joint = np.linalg.inv(base + np.diag(precision))
@@ -123,18 +143,18 @@ def _propagate(
 
 
 def prior_arrays(
-    priors: Mapping[int, tuple[Prior, Floats]], mean: Floats, covariance: Floats, size: int
+    priors: Mapping[int, Prior], mean: Floats, covariance: Floats, size: int
 ) -> dict[str, Floats]:
     """The data of `coefficients`, for a likelihood near N(mean, covariance) on the user's scale, padded to `size`."""
     p = len(mean)
     sd = np.sqrt(np.diag(covariance))
-    maps = [_Map.onto(*priors[k], sd[k]) if k in priors else _Map() for k in range(size)]
+    maps = [_Map.onto(priors[k], sd[k]) if k in priors else _Map() for k in range(size)]
     centre, scale, correlation = _propagate(priors, maps, mean, covariance)
     mixing = np.eye(size)
     mixing[:p, :p] = np.linalg.cholesky(correlation)
     table = np.zeros((size, _NODES))
     nodes = np.sinh(np.linspace(-_REACH, _REACH, _NODES))
-    for k, (prior, _) in priors.items():
+    for k, prior in priors.items():
         _, density = maps[k].forward(prior, centre[k] + scale[k] * nodes)
         table[k] = np.maximum(density - density[_NODES // 2], _LEAST_LOG_DENSITY)
     return {

@@ -1,4 +1,4 @@
-"""Priors from PyMC or SciPy, reduced to what the sampler needs: a density, a support and quantiles."""
+"""Priors from PyMC or SciPy, reduced to what the sampler needs: quantiles, a density and a support."""
 
 import numbers
 from collections.abc import Callable, Mapping, Sequence
@@ -9,72 +9,159 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
+from pymc.pytensorf import find_rng_nodes
 
 from frequentist import DataError
-from frequentist.arguments import term_index
+from frequentist.arguments import Taus, check_taus, term_index
 from frequentist.compiled import Floats
+from frequentist.findings import list_taus
 
-_QUANTILES = 20_000
-_KINDS = (
-    "a PyMC distribution such as pm.Normal.dist(0, 1), or a frozen SciPy one such as scipy.stats.norm(0, 1)"
-)
+SHARES = (np.arange(20_000) + 0.5) / 20_000  # the levels of a prior's quantiles
+CONFLICT = 0.01  # the `conflict_p_value` below which a prior gets a warning
+
+_KINDS = "a PyMC distribution such as pm.Normal.dist(0, 1), or a SciPy one such as scipy.stats.norm(0, 1)"
+_REPEATS = 300  # evaluations of a density that holds a random variable, to see whether it matters
+_OWN_MODEL = 'a pm.Model of your own, with pm.Potential("data", bqr.likelihood(model, tau).logp(beta))'
 
 
 class Prior(NamedTuple):
-    log_density: Callable[[Floats], Floats]
-    low: float
-    high: float
+    name: str  # for messages
+    quantiles: Floats  # at `SHARES`
+    log_density: Callable[[Floats], Floats] | None = None  # `None` if it is discrete
+    low: float = -np.inf
+    high: float = np.inf
 
 
-def _kind(prior: Any, name: str) -> str:
-    if isinstance(prior, pt.TensorVariable) and prior.owner is not None and prior.ndim == 0:
-        return "pymc"
+Priors = dict[tuple[int, int], Prior]  # by the positions of a tau and of a term
+
+
+def _from_scipy(prior: Any, name: str) -> Prior:
+    """A frozen distribution, or an instance of one of the newer classes, such as `scipy.stats.Normal`."""
     try:
-        if np.ndim(middle := prior.ppf(0.5)) == 0 and np.isfinite(middle):
-            return "scipy"
+        quantile = prior.icdf if hasattr(prior, "icdf") else prior.ppf
+        is_usable = np.ndim(middle := quantile(0.5)) == 0 and np.isfinite(middle)
     except (AttributeError, TypeError):
-        pass
-    raise DataError(f"{name} must be one number's distribution, with valid parameters: {_KINDS}.")
+        is_usable = False
+    if not is_usable:
+        raise DataError(f"{name} must be one number's distribution, with valid parameters: {_KINDS}.")
+    quantiles = np.asarray(quantile(SHARES), dtype=float)
+    if not hasattr(prior, "logpdf") or (hasattr(prior, "pmf") and prior.pmf(middle) > 0):
+        return Prior(name, quantiles)
+    low, high = prior.support()
+    return Prior(name, quantiles, prior.logpdf, float(low), float(high))
 
 
-def quantiles(prior: Any, name: str) -> Floats:
-    """Sorted values that each stand for an equal share of the prior. A number is a point mass."""
-    if isinstance(prior, numbers.Real):
-        return np.full(_QUANTILES, float(prior))
-    if _kind(prior, name) == "scipy":
-        return np.asarray(prior.ppf((np.arange(_QUANTILES) + 0.5) / _QUANTILES), dtype=float)
+def _pymc_log_density(prior: Any, name: str, at: float) -> Callable[[Floats], Floats]:
+    value = pt.vector("value")
+    try:
+        density = pm.logp(prior, value, warn_rvs=False)
+    except NotImplementedError as error:
+        raise DataError(f"{name} has no density that PyMC knows. Write it in {_OWN_MODEL}.") from error
+    # `pm.logp` leaves a random parameter random, so that one draw of it would stand for its whole distribution.
+    if find_rng_nodes([density]):
+        there = pm.logp(prior, np.array([at]), warn_rvs=False)
+        if len(np.unique(pm.draw(there, _REPEATS, random_seed=0, mode="FAST_COMPILE"))) > 1:
+            raise DataError(
+                f"{name} has a parameter that is itself random, as in a hierarchical or horseshoe prior, and so "
+                f"has no density in closed form. Give one with fixed parameters; or, for coefficients, write it "
+                f"in {_OWN_MODEL}."
+            )
+    return pytensor.function([value], density, mode="FAST_COMPILE")
+
+
+def _pymc_support(prior: Any) -> Floats:
+    with pm.Model(model=None) as model:
+        variable = model.register_rv(change_dist_size(prior, ()), "prior")
+    transform = model.rvs_to_transforms[variable]
+    if transform is None:
+        return np.array([-np.inf, np.inf])
+    value = pt.vector("value")
+    mapped = transform.backward(value, *variable.owner.inputs)
+    with np.errstate(all="ignore"):
+        return np.sort(pytensor.function([value], mapped, mode="FAST_COMPILE")(np.array([-1e3, 1e3])))
+
+
+def _from_pymc(prior: Any, name: str) -> Prior:
     try:  # not every PyMC distribution has a quantile function, so thin a large sorted sample
-        draws = pm.draw(change_dist_size(prior, (25 * _QUANTILES,)), random_seed=0, mode="FAST_COMPILE")
+        draws = pm.draw(change_dist_size(prior, (25 * len(SHARES),)), random_seed=0, mode="FAST_COMPILE")
     except (NotImplementedError, ValueError) as error:
-        raise DataError(f"{name} must be a proper distribution, with valid parameters: {_KINDS}.") from error
-    return np.sort(np.asarray(draws, dtype=float))[12::25]
+        raise DataError(
+            f"{name} must be a proper distribution, with valid parameters: {_KINDS}. A prior that is made from "
+            f"other random variables belongs in {_OWN_MODEL}."
+        ) from error
+    quantiles = np.sort(np.asarray(draws, dtype=float))[12::25]
+    log_density = _pymc_log_density(prior, name, at=float(np.median(quantiles)))
+    if not prior.dtype.startswith("float") or np.ptp(quantiles) == 0:
+        return Prior(name, quantiles)
+    low, high = _pymc_support(prior)
+    return Prior(name, quantiles, log_density, float(low), float(high))
+
+
+def read_prior(prior: Any, name: str) -> Prior:
+    """Any distribution of one number. A number is a point mass."""
+    if isinstance(prior, numbers.Real):
+        return Prior(name, np.full(len(SHARES), float(prior)))
+    if isinstance(prior, pt.TensorVariable) and prior.owner is not None and prior.ndim == 0:
+        return _from_pymc(prior, name)
+    return _from_scipy(prior, name)
 
 
 def _continuous(prior: Any, name: str) -> Prior:
-    kind = _kind(prior, name)
-    if kind == "scipy" and hasattr(prior, "logpdf"):
-        return Prior(prior.logpdf, *map(float, prior.support()))
-    if kind == "scipy" or not prior.dtype.startswith("float") or "Dirac" in type(prior.owner.op).__name__:
+    found = read_prior(prior, name)
+    has_atom = np.mean(np.diff(found.quantiles) == 0) > 0.01
+    if found.log_density is None or has_atom:
         raise DataError(
-            f"{name} must be continuous. To hold a coefficient at a value, give it a very tight normal."
+            f"{name} must be continuous: {_KINDS}. To hold a coefficient at a value, give it a very tight normal."
         )
-    value = pt.vector("value")
-    density = pytensor.function([value], pm.logp(prior, value), mode="FAST_COMPILE")
-    with pm.Model() as model:
-        variable = model.register_rv(change_dist_size(prior, ()), "prior")
-    ends, transform = np.array([-np.inf, np.inf]), model.rvs_to_transforms[variable]
-    if transform is not None:
-        mapped = transform.backward(value, *variable.owner.inputs)
-        with np.errstate(all="ignore"):
-            ends = np.sort(pytensor.function([value], mapped, mode="FAST_COMPILE")(np.array([-1e3, 1e3])))
-    return Prior(density, float(ends[0]), float(ends[1]))
+    return found
 
 
-def read_priors(priors: Mapping[str, Any] | None, terms: Sequence[str]) -> dict[int, tuple[Prior, Floats]]:
-    """By the term's position: its prior, and that prior's quantiles."""
-    if priors is not None and not isinstance(priors, Mapping):
-        raise DataError(f"priors must be a dict from a term to {_KINDS}.")
-    named = {
-        term_index(term, terms): (prior, f"The prior of {term!r}") for term, prior in (priors or {}).items()
-    }
-    return {k: (_continuous(*each), quantiles(*each)) for k, each in named.items()}
+def _by_tau(given: Any, term: str, tau: Taus) -> dict[int, Any]:
+    """The priors of a dict by tau, or of a list in the order in which `tau` was given, by position."""
+    taus = check_taus(tau).tolist()
+    as_given = list(np.ravel(tau))
+    if not isinstance(given, Mapping) and len(given) != len(as_given):
+        raise DataError(
+            f"{term!r} has {len(given)} priors for {len(as_given)} taus. Give one for each tau, with None for "
+            f"the default, or a dict such as {{{taus[0]:g}: prior}}."
+        )
+    found = {}
+    for key, prior in given.items() if isinstance(given, Mapping) else zip(as_given, given, strict=True):
+        level = check_taus(np.array(key))[0] if isinstance(key, numbers.Real) else None
+        if level not in taus:
+            raise DataError(
+                f"{term!r} has a prior at {key!r}, which is not among the taus: {list_taus(taus)}."
+            )
+        if prior is not None:
+            found[taus.index(level)] = prior
+    return found
+
+
+def read_priors(priors: Mapping[str, Any] | None, terms: Sequence[str], tau: Taus) -> Priors:
+    if priors is None:
+        return {}
+    if not isinstance(priors, Mapping) or not all(isinstance(term, str) for term in priors):
+        raise DataError(
+            f"priors must be a dict from a term to {_KINDS}. For a prior at one tau, write "
+            '{"term": {0.5: prior}}.'
+        )
+    taus = check_taus(tau)
+    found = {}
+    for term, given in priors.items():
+        k = term_index(term, terms)
+        if isinstance(given, Mapping | list | tuple):
+            for t, prior in _by_tau(given, term, tau).items():
+                found[t, k] = _continuous(prior, f"The prior of {term!r} at tau {taus[t]:g}")
+        else:
+            everywhere = _continuous(given, f"The prior of {term!r}")
+            found |= {(t, k): everywhere for t in range(len(taus))}
+    return found
+
+
+def conflict_p_value(prior: Prior, from_data: Floats) -> float:
+    """The two-sided chance, under the prior, of an estimate as far out as the data's (Box's check).
+
+    `from_data` holds equally likely values under the likelihood alone.
+    """
+    below = np.searchsorted(prior.quantiles, from_data).mean() / len(prior.quantiles)
+    return float(2 * min(below, 1 - below))

@@ -10,7 +10,7 @@ from bqr.bayes.kendall import KendallBelief
 from bqr.bayes.posterior import Posterior
 from frequentist import DataError, Sweep
 from frequentist.arguments import check_taus, term_index
-from frequentist.compiled import Floats, Ints
+from frequentist.compiled import Flags, Floats, Ints
 from frequentist.findings import list_taus
 
 if TYPE_CHECKING:
@@ -25,6 +25,7 @@ class SensitivityPosterior(Posterior, stored_as="sensitivity posterior"):
     _nodes: tuple[Posterior, ...]  # the posterior at each of the belief's values
     _modes: Floats  # the frequentist estimates there, whitened: (nodes, taus, terms)
     _picks: Ints  # the node behind each draw, (chains, draws, taus)
+    _scouts: tuple[Posterior, ...] = ()  # the posterior at each of the belief's scouts
 
     @property
     def kendall(self) -> pd.DataFrame:
@@ -50,22 +51,29 @@ class SensitivityPosterior(Posterior, stored_as="sensitivity posterior"):
     def tipping_point(self, term: str) -> pd.DataFrame:
         """The values of Kendall's tau at which a term's interval starts or stops covering zero.
 
-        They are interpolated between the nodes, so only the nodes' range is searched. The ends of
-        the intervals carry Monte Carlo error: read one decimal, or raise `draws`.
+        The prior's whole range is searched, by interpolating between the nodes and further values, which are at
+        most 0.1 apart. The ends of the intervals carry Monte Carlo error: read one decimal, or raise
+        `n_resamples` and `draws`.
 
         Returns:
-            `tau, term, kendall, change`, with a row for each tipping point. For a tau that has none,
-            `kendall` is NaN, and `change` says whether the interval always or never covers zero.
+            `tau, term, kendall, change, searched_from, searched_to`, with a row for each tipping point. For a
+            tau that has none, `kendall` is NaN, and `change` says whether the interval always or never covers
+            zero. The range searched is the part of the prior's in which the quantile is identified.
         """
         name = self.terms[term_index(term, self.terms)]
-        table = self.by_kendall()
+        values = [*self._belief.values, *self._belief.scouts]
+        pairs = zip(values, self._nodes + self._scouts, strict=True)
+        table = pd.concat([each.summary().assign(kendall=value) for value, each in pairs]).sort_values(
+            "kendall"
+        )
         rows = []
-        for tau, nodes in table[table["term"] == name].groupby("tau"):
-            kendall, lower, upper = (
-                nodes.dropna(subset="estimate")[["kendall", "lower", "upper"]].to_numpy().T
-            )
-            rows += [(tau, name, *each) for each in _tipping_points(kendall, lower, upper)]
-        return pd.DataFrame(rows, columns=["tau", "term", "kendall", "change"])
+        for tau, part in table[table["term"] == name].groupby("tau"):
+            kendall, lower, upper = part.dropna(subset="lower")[["kendall", "lower", "upper"]].to_numpy().T
+            searched = kendall[[0, -1]] if len(kendall) else (np.nan, np.nan)
+            rows += [(tau, name, *each, *searched) for each in _tipping_points(kendall, lower, upper)]
+        return pd.DataFrame(
+            rows, columns=["tau", "term", "kendall", "change", "searched_from", "searched_to"]
+        )
 
     def variance_shares(self) -> pd.DataFrame:
         """What the posterior variance is owed to: `tau, term, sampling, dependence`, two shares that sum to 1.
@@ -126,9 +134,27 @@ class SensitivityPosterior(Posterior, stored_as="sensitivity posterior"):
         values = self._belief.values
         return self.model.with_kendall(values[len(values) // 2])
 
+    def _draws_over_taus(self, term: str, used: Flags) -> Floats:
+        """Only the draws whose taus share a node, and so the nodes that identify all of them."""
+        draws = super()._draws_over_taus(term, used)
+        same_node = np.ptp(self._picks[:, :, used], axis=2).ravel() == 0
+        if same_node.sum() < 2:
+            raise DataError(
+                "No value of Kendall's tau identifies all of these taus. Choose a narrower range."
+            )
+        return draws[same_node]
+
+    def _checked_draws(self) -> Floats:
+        return self._nodes[len(self._nodes) // 2]._checked_draws()
+
     def _variables(self) -> dict[str, Any]:
         kendall = np.take(self._belief.values, self._picks[:, :, self.record.identified])
         return super()._variables() | {"kendall": (("chain", "draw", "tau"), kendall)}
+
+    def _prior_variables(self, prior: Floats) -> dict[str, Any]:
+        shuffled = np.random.default_rng(0).permutation(np.resize(self._belief.prior, len(prior)))
+        kendall = np.repeat(shuffled[None, :, None], self.record.identified.sum(), axis=2)
+        return super()._prior_variables(prior) | {"kendall": (("chain", "draw", "tau"), kendall)}
 
 
 def _tipping_points(kendall: Floats, lower: Floats, upper: Floats) -> list[tuple[float, str]]:

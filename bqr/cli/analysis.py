@@ -112,10 +112,11 @@ def make_report(results: dict[str, Result]) -> Report:
 def _add_agreement(report: Report, table: pd.DataFrame) -> None:
     report.tables["agreement"] = table
     compared = table[table["disagree"] | table["se_ratio"].notna()]
-    apart = compared[compared["disagree"]].drop(columns="disagree")
+    apart = compared[compared["disagree"]].drop(columns=["disagree", "note"])
     report.paragraphs.append(
         f"The paradigms agree on {len(compared) - len(apart)} of {len(compared)} estimates: within one "
         "standard error, with spreads within a factor of 1.5."
+        + "".join(f" Note that {note}." for note in compared["note"].unique() if note)
         + (f" The others:\n{format_table(apart)}" if len(apart) else "")
     )
 
@@ -129,7 +130,11 @@ def _add_sensitivity(report: Report, posterior: Any, sweep: Sweep | None) -> Non
         "tipping-points": tipping,
         "variance-shares": shares,
     }
-    both = tipping.merge(shares.drop(columns="sampling")).sort_values("tau", kind="stable")
+    both = (
+        tipping.drop(columns=["searched_from", "searched_to"])
+        .merge(shares.drop(columns="sampling"))
+        .sort_values("tau", kind="stable")
+    )
     report.paragraphs.append(
         "Where an interval changes with Kendall's tau, and the share of variance owed to not knowing it:\n"
         + format_table(both.rename(columns={"dependence": "share"}))

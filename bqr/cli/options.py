@@ -99,7 +99,7 @@ KEYWORDS: dict[str, dict[str, Any]] = {
     "delta": _option(
         "NAME", "How the exchangeable rank test, which it implies, estimates δ: centred or printed."
     ),
-    "n_resamples": _option("N", "Resamples. Default 500.", **_COUNT),
+    "n_resamples": _option("N", "Resamples. Default 500; for a posterior, as many as it needs.", **_COUNT),
     "level": _option("NUMBER", "The coverage of the intervals. Default 0.95.", type=float),
     "seed": _option("N", "The same seed gives the same numbers.", **_COUNT),
     "n_jobs": _option("N", "Cores to use. Default -1, which is all.", default=-1, callback=_jobs, **_COUNT),

@@ -9,9 +9,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from frequentist.arguments import as_typed
-from frequentist.compiled import Floats
+from frequentist.arguments import as_typed, check_fraction
+from frequentist.compiled import Flags, Floats
 from frequentist.errors import DataError
+from frequentist.findings import list_taus
 
 _NODES = 2000
 
@@ -35,6 +36,26 @@ def check_between(taus: Floats, between: tuple[float, float] | None) -> tuple[fl
             f"{taus[-1]:g}. Fit a grid that covers it, such as tau=np.linspace(low, high, 11)."
         )
     return float(low), float(high)
+
+
+def check_identified(taus: Floats, identified: Flags, used: Flags) -> None:
+    if not (used.any() and identified[used].all()):
+        raise DataError(
+            f"The quantile is not identified at tau {list_taus(taus[~identified])}. Choose a range that avoids it."
+        )
+
+
+def difference_weights(taus: Floats, tau_a: float, tau_b: float) -> Floats:
+    """The weights that make the path at `tau_a` less the path at `tau_b`."""
+    weights = np.zeros(len(taus))
+    for name, tau, sign in (("tau_a", tau_a, 1), ("tau_b", tau_b, -1)):
+        matches = taus == np.round(check_fraction(tau, name), 12)
+        if not matches.any():
+            raise DataError(f"{name}={tau:g} is not among the result's taus: {list_taus(taus)}.")
+        weights += sign * matches
+    if not weights.any():
+        raise DataError("tau_a and tau_b must differ.")
+    return weights
 
 
 def average_weights(taus: Floats, low: float, high: float) -> Floats:

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _FARTHEST = 1.0  # standard errors between two estimates that agree
 _WIDEST = 1.5  # the ratio of two spreads that agree
+_BORROWED = "the posterior's spread is the bootstrap's: no independent check"
 
 
 class Comparison(Printable, Savable, Mapping[str, Result], stored_as="comparison"):
@@ -60,7 +61,8 @@ class Comparison(Printable, Savable, Mapping[str, Result], stored_as="comparison
             `method, reference, tau, term`; `difference`, the method's estimate less the reference's, in
             the reference's standard errors; `se_ratio` and `width_ratio`, the method's over the
             reference's; and `disagree`, with its `reason`. They disagree if the difference exceeds 1, if
-            a ratio is beyond a factor of 1.5, or if only one of them has an estimate or an interval.
+            a ratio is beyond a factor of 1.5, or if only one of them has an estimate or an interval. A last
+            column, `note`, says where a posterior takes its spread from the bootstrap, and so cannot check it.
         """
         if reference is None:
             reference = next((name for name in self if isinstance(self[name], Fit)), next(iter(self)))
@@ -85,7 +87,11 @@ class Comparison(Printable, Savable, Mapping[str, Result], stored_as="comparison
             "spreads differ": ((ratios > _WIDEST) | (ratios < 1 / _WIDEST)).any(axis=1),
         }
         reason = np.select(list(reasons.values()), list(reasons), "")
-        return table.assign(disagree=reason != "", reason=reason)
+        borrowed = [
+            self._borrows_spread(name, tau) or self._borrows_spread(reference, tau)
+            for name, tau in zip(table["method"], table["tau"], strict=True)
+        ]
+        return table.assign(disagree=reason != "", reason=reason, note=np.where(borrowed, _BORROWED, ""))
 
     def plot(self, terms: Any = None, *, ax: Any = None) -> "Figure":
         """Overlay the results' coefficients against tau, one panel for each term."""
@@ -102,6 +108,9 @@ class Comparison(Printable, Savable, Mapping[str, Result], stored_as="comparison
         titles = profile_titles(description, newdata)
         predictions = {self._label(name): result.predict(newdata) for name, result in self.items()}
         return plot_profiles(predictions, titles, description.formula.response, ax)
+
+    def _borrows_spread(self, name: str, tau: float) -> bool:
+        return tau in self[name].record.details.get("spread_of_bootstrap", ())
 
     def _label(self, name: str) -> str:
         caveat = self[name].record.caveat

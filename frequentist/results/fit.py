@@ -10,7 +10,7 @@ import pandas as pd
 from frequentist.arguments import check_choice, term_index
 from frequentist.compiled import Flags, Floats
 from frequentist.errors import DataError
-from frequentist.findings import Finding, give_warnings, list_taus
+from frequentist.findings import Finding, give_warnings
 from frequentist.inference import across_quantiles
 from frequentist.inference.resampling import TOLERATED_FAILURES
 from frequentist.inference.uncertainty import (
@@ -70,6 +70,18 @@ class Fit(Result, stored_as="fit"):
         unwhiten = self.record.description.unwhiten
         return self.record.blank(combine(self._draws().values, unwhiten), unwhiten)
 
+    def difference(
+        self, term: str, tau_a: float, tau_b: float, *, interval: str | None = None
+    ) -> pd.DataFrame:
+        """A coefficient at `tau_a` less the same at `tau_b`, with a Wald test. `interval` is "t" or "normal".
+
+        Returns:
+            A row of `summary` whose `tau` is NaN, and then `tau_a, tau_b`.
+        """
+        weights = across_quantiles.difference_weights(self.tau, tau_a, tau_b)
+        row, _ = self._wald_row(term, weights, interval)
+        return pd.DataFrame([{"tau": np.nan, "term": term, **row, "tau_a": tau_a, "tau_b": tau_b}])
+
     def average_effect(
         self, term: str, between: tuple[float, float] | None = None, *, interval: str | None = None
     ) -> pd.DataFrame:
@@ -82,15 +94,7 @@ class Fit(Result, stored_as="fit"):
         """
         low, high = across_quantiles.check_between(self.tau, between)
         weights = across_quantiles.average_weights(self.tau, low, high)
-        estimate, draws, failed = self._weighted_sum(term, weights)
-        spread = self._spread_of_sum(term, weights, estimate, draws, interval)
-        row = {
-            "estimate": estimate,
-            "std_error": spread.std_error,
-            "lower": spread.lower,
-            "upper": spread.upper,
-            "p_value": spread.evidence,
-        }
+        row, failed = self._wald_row(term, weights, interval)
         return _one_row(term, low, high, row, failed)
 
     def constancy_test(
@@ -174,6 +178,13 @@ class Fit(Result, stored_as="fit"):
         self._check_interval(interval, ("t", "normal"))
         return replace(self._draws(), interval=interval)
 
+    def _wald_row(self, term: str, weights: Floats, interval: str | None) -> tuple[dict[str, float], int]:
+        """The columns of `summary` for a weighted sum of a term over the taus, and how many resamples failed."""
+        estimate, draws, failed = self._weighted_sum(term, weights)
+        spread = self._spread_of_sum(term, weights, estimate, draws, interval)
+        names = ("estimate", "std_error", "lower", "upper", "p_value")
+        return dict(zip(names, np.array([estimate, *spread]).tolist(), strict=True)), failed
+
     def _spread_of_sum(
         self, term: str, weights: Floats, estimate: Any, draws: Any, interval: str | None
     ) -> Spread:
@@ -203,11 +214,7 @@ class Fit(Result, stored_as="fit"):
         record = self.record
         direction = record.description.unwhiten[[term_index(term, self.terms)]]
         resampled = combine(self._draws().values[:, used], direction)[..., 0]
-        if not (used.any() and record.identified[used].all()):
-            missing = list_taus(record.taus[~record.identified])
-            raise DataError(
-                f"The quantile is not identified at tau {missing}. Choose a range that avoids it."
-            )
+        across_quantiles.check_identified(record.taus, record.identified, used)
         complete = np.isfinite(resampled).all(axis=1)
         failed = int(np.sum(~complete))
         message = f"{failed} of {len(resampled)} resamples failed at some tau of this range"

@@ -38,3 +38,17 @@ def models():
 )
 def each_model(request, models):
     return models[request.param]
+
+
+@pytest.fixture(scope="session")
+def teeth():
+    return bqr.Longitudinal("distance ~ I(age - 11) + Sex", bqr.datasets.load("orthodont"), cluster="Subject")
+
+
+@pytest.fixture(scope="session")
+def repeated():
+    """Each of 1,000 normal values is there four times, so the quantiles' joint distribution is known."""
+    values = np.random.default_rng(3).normal(size=1000)
+    return bqr.Longitudinal(
+        "y ~ 1", {"y": np.repeat(values, 4), "id": np.repeat(np.arange(1000), 4)}, cluster="id"
+    )

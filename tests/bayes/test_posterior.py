@@ -72,7 +72,7 @@ def test_arviz_reads_the_draws(posterior, tmp_path):
     idata = posterior.idata
     table = az.summary(idata, round_to="none")
     np.testing.assert_allclose(table["mean"].astype(float), posterior.coef.to_numpy().ravel())
-    assert table["ess_bulk"].astype(float).min() == pytest.approx(posterior.diagnostics["ess_bulk"].min())
+    assert table["r_hat"].astype(float).max() < 1.01
     az.plot_trace(idata)
     az.plot_forest(idata)
     idata.to_netcdf(str(tmp_path / "draws.nc"))

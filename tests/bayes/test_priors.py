@@ -20,11 +20,17 @@ def weak(model):
     return bqr.sample(model, seed=1, draws=10_000)
 
 
+def new_normal(mean, sd):
+    if not hasattr(stats, "Normal"):
+        pytest.skip("SciPy has had its new distribution classes since 1.15")
+    return stats.Normal(mu=mean, sigma=sd)
+
+
 def moments(posterior, term="dose"):
     return posterior.coef.loc[0.5, term], posterior.se.loc[0.5, term]
 
 
-@pytest.mark.parametrize("normal", [stats.norm, pm.Normal.dist])
+@pytest.mark.parametrize("normal", [stats.norm, pm.Normal.dist, new_normal])
 def test_a_prior_as_wide_as_the_posterior_moves_it_halfway(model, weak, normal):
     mean, sd = moments(weak)
     moved, narrowed = moments(bqr.sample(model, seed=1, priors={"dose": normal(mean + 2 * sd, sd)}))
@@ -75,8 +81,51 @@ def test_priors_equal_reweighting_the_calibrated_draws(model, weak, kind):
         ({"dose": pm.Normal.dist([0, 0], 1)}, "one number's"),
         ({"dose": pm.Flat.dist()}, "proper"),
         ([stats.norm()], "dict"),
+        ({0.5: {"dose": stats.norm()}}, "a prior at one tau"),
+        ({"dose": {0.4: stats.norm()}}, "not among the taus"),
+        ({"dose": [stats.norm()] * 2}, "2 priors for 1 taus"),
+        ({"dose": pm.Censored.dist(pm.Normal.dist(), 0, None)}, "continuous"),
+        ({"dose": pm.Normal.dist(pm.Normal.dist(0, 3), 0.3)}, "itself random.*bqr.likelihood"),
+        ({"dose": pm.Normal.dist(0, pm.HalfCauchy.dist(1))}, "itself random.*bqr.likelihood"),
+        ({"dose": 2 * pm.Normal.dist()}, "bqr.likelihood"),
     ],
 )
 def test_unusable_priors_are_refused(model, priors, message):
     with pytest.raises(bqr.DataError, match=message):
         bqr.sample(model, priors=priors)
+
+
+def test_each_tau_can_have_its_own_prior(model):
+    low, high = stats.norm(0.001, 1e-7), stats.norm(0.003, 1e-7)
+    for priors in ([high, low], {0.3: low, 0.1 + 0.6: high}):
+        found = bqr.sample(
+            model, [0.7, 0.3], seed=1, chains=2, draws=500, n_resamples=100, priors={"dose": priors}
+        )
+        np.testing.assert_allclose(found.coef["dose"], [0.001, 0.003], rtol=1e-3)
+        np.testing.assert_allclose(
+            found.idata.prior["beta"].sel(term="dose").mean("draw"), [[0.001, 0.003]], rtol=1e-3
+        )
+
+
+def spike_and_slab(width):
+    return pm.Mixture.dist([0.5, 0.5], [pm.Normal.dist(0, width), pm.Normal.dist(0, 3)])
+
+
+def test_a_spike_is_kept_or_refused(teeth):
+    term = "Sex[T.Male]"
+    with pytest.raises(bqr.DataError, match=r"spike that is too narrow.*SD of 0\.\d+ or more"):
+        bqr.sample(teeth, seed=1, priors={term: spike_and_slab(1e-4)})
+    draws = bqr.sample(teeth, seed=1, draws=5000).idata.posterior["beta"].sel(term=term).to_numpy().ravel()
+    weights = stats.norm.pdf(draws, 0, 0.1) + stats.norm.pdf(draws, 0, 3)
+    found = (
+        bqr.sample(teeth, seed=1, priors={term: spike_and_slab(0.1)}).idata.posterior["beta"].sel(term=term)
+    )
+    assert float((abs(found) < 0.2).mean()) == pytest.approx(
+        np.average(abs(draws) < 0.2, weights=weights), abs=0.07
+    )
+
+
+def test_a_prior_in_conflict_with_the_data_gets_a_warning(model, weak):
+    mean, sd = moments(weak)
+    with pytest.warns(bqr.DataWarning, match="prior of 'dose' is in conflict"):
+        bqr.sample(model, seed=1, chains=2, n_resamples=100, priors={"dose": stats.norm(mean + 6 * sd, sd)})

@@ -77,6 +77,45 @@ def test_the_tipping_point_is_where_the_interval_reaches_zero(averaged):
     assert averaged.tipping_point("Intercept")["change"].tolist() == ["never covers zero"]
 
 
+def test_a_tipping_point_beyond_the_nodes_is_found(averaged, dropout, tmp_path):
+    point = averaged.tipping_point("treated").iloc[0]
+    assert (point["searched_from"], point["searched_to"]) == (0, 0.6)
+    prior = stats.uniform(0, point["kendall"] + 0.07)
+    found = bqr.sample(dropout, 0.4, kendall_prior=prior, **QUICK | {"kendall_nodes": 2})
+    assert (found.by_kendall().query("term == 'treated'")["lower"] > 0).all()
+    found.save(tmp_path / "a.bqr", rows=False)
+    again = bqr.read_result(tmp_path / "a.bqr").tipping_point("treated")
+    assert again["kendall"][0] == pytest.approx(point["kendall"], abs=0.06)
+
+
+@pytest.mark.filterwarnings("ignore::frequentist.ConvergenceWarning")
+def test_the_data_can_overrule_a_prior_and_say_so():
+    model = bqr.SemiCompeting(
+        "rtime ~ rx", bqr.datasets.load("colon"), event="recur", terminal_time="dtime", terminal_event="death"
+    )
+    prior = bqr.kendall_between(0.2, 0.4)
+    with pytest.warns(bqr.DataWarning, match="in conflict with the data"):
+        found = bqr.sample(
+            model, 0.2, kendall_prior=prior, seed=1, n_resamples=200, kendall_nodes=2, chains=1, draws=100
+        )
+    assert found.kendall.loc["posterior", "mean"] == pytest.approx(0.796, abs=0.01)
+    assert found.kendall.loc["posterior", "sd"] == pytest.approx(0.011, abs=0.002)
+
+
+def test_the_taus_of_a_draw_share_its_kendall(dropout):
+    found = bqr.sample(
+        dropout, [0.3, 0.4], kendall_prior=stats.uniform(0.1, 0.2), **QUICK | {"kendall_nodes": 2}
+    )
+    assert np.ptp(found.idata.posterior["kendall"].to_numpy(), axis=2).max() == 0
+    assert found.difference("treated", 0.4, 0.3)["std_error"][0] < 0.8 * np.hypot(*found.se["treated"])
+    assert set(found.idata.prior) == {"beta", "kendall"}
+
+
+def test_a_nested_prior_on_kendall_is_refused(dropout):
+    with pytest.raises(bqr.DataError, match="itself random"):
+        bqr.sample(dropout, kendall_prior=pm.Beta.dist(pm.Gamma.dist(4, 1), 6))
+
+
 def test_the_figure_and_the_raw_twin(averaged):
     labels = [text.get_text() for text in averaged.plot_sensitivity().legends[0].get_texts()]
     assert labels == ["prior", "posterior at each value", "frequentist", "pooled posterior"]

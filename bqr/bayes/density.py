@@ -1,0 +1,114 @@
+"""The calibrated likelihood: the density of the calibrated draws, as a PyTensor expression.
+
+Calibration carries raw draws to calibrated ones. Here that map is made smooth and run backwards, so that the
+calibrated log-likelihood of β is the raw one at the point that β came from, plus the log of the map's Jacobian:
+
+    β → places along the axes → their normal scores → scores that are independent between taus
+      → places that the raw draws had → raw coefficients
+
+The two steps between places and scores are Johnson's S_U curves, fitted to the draws' quantiles. They go on as
+straight lines beyond the draws, so that far away the likelihood falls as the raw one does.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy.linalg import block_diag
+from scipy.special import ndtr, ndtri
+
+from bqr.bayes.calibration import FARTHEST_TAIL, Calibration
+from bqr.bayes.likelihood import Likelihood, log_likelihood, stacked_arrays
+from frequentist.compiled import Floats
+
+_REACH = float(-ndtri(FARTHEST_TAIL))  # the normal score at which a curve turns straight
+_SCORES = np.linspace(-_REACH, _REACH, 21)
+_BENDS = np.arange(0.02, 2.5, 0.02)
+_SKEWS = np.linspace(-1.5, 1.5, 31)
+_STRAIGHT = (0.0, 1.0, _BENDS[0], 0.0)
+
+
+def _fit_curve(values: Floats) -> Floats:
+    """The (shift, scale, bend, skew) for which a value is shift + scale · sinh(bend · score + skew)."""
+    quantiles = np.quantile(values, ndtr(_SCORES))
+    # Errors are counted in scores, and less in the tails, where the quantiles are less certain.
+    slopes = np.gradient(quantiles) + 1e-6 * np.ptp(quantiles)
+    weights = np.exp(-(_SCORES**2) / 4) / slopes**2
+    weights /= weights.sum()
+    shapes = np.sinh(_BENDS[:, None, None] * _SCORES + _SKEWS[:, None])
+    centred = shapes - (shapes @ weights)[..., None]
+    scales = (centred * quantiles) @ weights / (centred**2 @ weights)
+    errors = (quantiles - weights @ quantiles - scales[..., None] * centred) ** 2 @ weights
+    best = np.unravel_index(errors.argmin(), errors.shape)
+    shift = weights @ (quantiles - scales[best] * shapes[best])
+    return np.array([shift, scales[best], _BENDS[best[0]], _SKEWS[best[1]]])
+
+
+def _to_values(scores: Any, curves: Any) -> tuple[Any, Any]:
+    """The values at these scores, and the log of the curves' slopes there."""
+    shift, scale, bend, skew = (curves[k] for k in range(4))
+    on_curve = pt.clip(scores, -_REACH, _REACH)
+    slope = scale * bend * pt.cosh(bend * on_curve + skew)
+    return shift + scale * pt.sinh(bend * on_curve + skew) + slope * (scores - on_curve), pt.log(slope)
+
+
+def _to_scores(values: Any, curves: Any) -> tuple[Any, Any]:
+    """The inverse of `_to_values`, with the log of its slopes."""
+    shift, scale, bend, skew = (curves[k] for k in range(4))
+    standard = (values - shift) / scale
+    on_curve = pt.clip(standard, pt.sinh(skew - bend * _REACH), pt.sinh(skew + bend * _REACH))
+    slope = 1 / (bend * pt.sqrt(1 + on_curve**2))
+    return (pt.arcsinh(on_curve) - skew) / bend + slope * (standard - on_curve), pt.log(slope / scale)
+
+
+def _shared_arrays(likelihoods: Sequence[Likelihood], means: Sequence[Floats]) -> dict[str, Floats]:
+    unwhiten = likelihoods[0].problem.design.unwhiten
+    pairs = zip(likelihoods, means, strict=True)
+    return stacked_arrays(likelihoods) | {
+        "anchor": np.concatenate([unwhiten @ mean for mean in means]),
+        "z_at_anchor": np.concatenate([(mean - each.mode) / each.unit for each, mean in pairs]),
+        "weak_sd": np.repeat([each.weak_sd for each in likelihoods], len(unwhiten)),
+    }
+
+
+def calibrated_arrays(
+    likelihoods: Sequence[Likelihood], calibrations: Sequence[Calibration], mixing: Floats
+) -> dict[str, Floats]:
+    """The data of `log_density`."""
+    factor = likelihoods[0].problem.design.factor
+    pairs = zip(likelihoods, calibrations, strict=True)
+    return _shared_arrays(likelihoods, [each.mean for each in calibrations]) | {
+        "to_axes": block_diag(*(each.axes @ factor for each in calibrations)),
+        "widened": np.transpose([_fit_curve(axis) for each in calibrations for axis in each.widened.T]),
+        "unmixing": np.linalg.inv(mixing),
+        "stretched": np.transpose([_fit_curve(axis) for each in calibrations for axis in each.stretched.T]),
+        "to_z": block_diag(*(np.linalg.inv(each.axes @ each.stretch) / own.unit for own, each in pairs)),
+    }
+
+
+def raw_arrays(likelihoods: Sequence[Likelihood]) -> dict[str, Floats]:
+    """The data for which `log_density` is the raw posterior, so that one compiled graph serves both."""
+    factor = likelihoods[0].problem.design.factor
+    size = len(likelihoods) * len(factor)
+    curves = np.tile(_STRAIGHT, (size, 1)).T
+    return _shared_arrays(likelihoods, [each.mode for each in likelihoods]) | {
+        "to_axes": block_diag(*(factor / each.unit for each in likelihoods)),
+        "widened": curves,
+        "unmixing": np.eye(size),
+        "stretched": curves,
+        "to_z": np.eye(size),
+    }
+
+
+def log_density(beta: Any, data: dict[str, Any]) -> Any:
+    """Up to a constant, for the coefficients on the user's scale, in one vector and tau after tau.
+
+    It holds the weak default prior, without which Powell's likelihood could not be normalised.
+    """
+    scores, log_inwards = _to_scores(pt.dot(data["to_axes"], beta - data["anchor"]), data["widened"])
+    places, log_outwards = _to_values(pt.dot(data["unmixing"], scores), data["stretched"])
+    z = pt.dot(data["to_z"], places) + data["z_at_anchor"]
+    by_tau = z.reshape((data["y"].shape[0], data["x"].shape[0]))
+    weak_prior = -0.5 * pt.sum((z / data["weak_sd"]) ** 2)
+    return pt.sum(log_likelihood(by_tau, data)) + weak_prior + pt.sum(log_inwards + log_outwards)

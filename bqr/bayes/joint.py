@@ -1,0 +1,86 @@
+"""One posterior across taus: the calibrated ones, joined by a Gaussian copula.
+
+The same resamples move every tau's posterior mean, and the copula has the correlation of those moves. With more
+coefficients than clusters that matrix is singular, and a prior would draw information from its noise. So it is
+shrunk, by coefficients / (coefficients + clusters), towards one correlation for each pair of taus.
+
+Each tau's spread has a noise of its own, from the few rows that give its curvature, and is widened for that. Both
+would inflate a difference between taus: its variance by about 2 / near_rows for the widening, and by twice as much
+for the noise. So that share of each tau's variance is made common to all the taus, where a difference cancels it.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from bqr.bayes.calibration import Calibration, normal_scores
+from bqr.bayes.matrices import covariance, power, stretch_between
+from frequentist.compiled import Floats
+
+_SEEN = 1e-8  # of the largest variance at a tau: a direction with less does not move but for rounding
+_NOISE = 6  # over the near rows: the inflation of a difference's variance, as above
+
+
+def _sample_quantile_correlation(taus: Floats) -> Floats:
+    """That of the quantiles of independent rows, which is a Brownian bridge's."""
+    bridge = np.minimum.outer(taus, taus) - np.outer(taus, taus)
+    return bridge / np.sqrt(np.outer(np.diag(bridge), np.diag(bridge)))
+
+
+def _standardised(moves: Floats) -> Floats:
+    """With covariance I, or less in a direction that the resamples do not show."""
+    centred = moves - moves.mean(axis=0)
+    spread = covariance(centred)
+    if not spread.any():
+        return centred
+    return centred @ power(spread + _SEEN * np.trace(spread) * np.eye(len(spread)), -0.5)
+
+
+def _correlation(taus: Floats, moves: Floats, clusters: int) -> Floats:
+    """Of the coefficients at all taus, once those of each tau have been given covariance I."""
+    resamples, _, terms = moves.shape
+    size = len(taus) * terms
+    between_taus = _sample_quantile_correlation(taus)
+    if resamples <= terms:
+        return np.kron(between_taus, np.eye(terms))
+    observed = covariance(np.hstack([_standardised(moves[:, t]) for t in range(len(taus))]))
+    own = np.kron(np.eye(len(taus)), np.ones((terms, terms))) > 0
+    observed[own] = np.eye(size)[own]
+
+    units = min(clusters, resamples)
+    pairs = np.einsum("sktk->st", observed.reshape(len(taus), terms, len(taus), terms)) / terms
+    pairs += len(taus) / (len(taus) + units * terms) * (between_taus - pairs)
+    return observed + size / (size + units) * (np.kron(pairs, np.eye(terms)) - observed)
+
+
+def find_mixing(taus: Floats, calibrations: Sequence[Calibration], moves: Floats, clusters: int) -> Floats:
+    """The matrix that takes normal scores along the axes, independent between taus, to dependent ones.
+
+    `moves` is (resamples, taus, terms). The scores are laid out tau after tau.
+    """
+    to_axes = block_diag(*(each.axes @ power(each.covariance, 0.5) for each in calibrations))
+    terms = moves.shape[2]
+    common = np.array([_NOISE / (_NOISE + each.near_rows) for each in calibrations])
+    own = np.repeat(np.sqrt(1 - common), terms)
+    correlation = np.outer(own, own) * _correlation(taus, moves, clusters)
+    correlation += np.kron(np.sqrt(np.outer(common, common)), np.eye(terms))
+    return to_axes @ power(correlation, 0.5) @ np.linalg.inv(to_axes)
+
+
+def join(calibrations: Sequence[Calibration], mixing: Floats) -> list[Floats]:
+    """Each tau's draws of the whitened coefficients, (draws, terms), now dependent between the taus.
+
+    A draw is made from the same step of every tau's chain, so the order of the chains is kept. Each axis keeps
+    its values and only deals them out anew; a slight stretch then restores each tau's own covariance exactly.
+    """
+    if len(calibrations) == 1:
+        return [calibrations[0].coefficients(calibrations[0].widened)]
+    scores = np.hstack([normal_scores(each.widened) for each in calibrations]) @ mixing.T
+    joined = []
+    for each, own in zip(calibrations, np.hsplit(scores, len(calibrations)), strict=True):
+        dealt = np.empty_like(own)
+        np.put_along_axis(dealt, np.argsort(own, axis=0), np.sort(each.widened, axis=0), axis=0)
+        restored = dealt @ stretch_between(covariance(dealt), covariance(each.widened))
+        joined.append(each.coefficients(restored))
+    return joined

@@ -1,0 +1,113 @@
+"""Data unlike the papers' designs, and the Monte Carlo error."""
+
+import re
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import bqr
+
+SEX = "Sex[T.Male]"
+ROUGH = {"draws": 300, "chains": 1, "n_resamples": 100, "n_jobs": 1}
+
+
+@pytest.mark.parametrize("outlier", [9999, 1e15])
+def test_one_outlier_does_not_move_the_posterior(teeth, outlier):
+    data = bqr.datasets.load("orthodont")
+    data.loc[data["distance"].idxmax(), "distance"] = outlier
+    model = bqr.Longitudinal("distance ~ I(age - 11) + Sex", data, cluster="Subject")
+    clean, found = (bqr.sample(each, 0.75, seed=1, chains=2, n_resamples=300) for each in (teeth, model))
+    assert np.all(np.abs(found.coef - clean.coef) < 0.2 * clean.se)
+    np.testing.assert_allclose(found.se, clean.se, rtol=0.2)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_heavy_censoring_at_a_limit_keeps_its_coverage():
+    """The release covered the slope in 0.80 of such sets. validation/posterior_coverage.py has more of them."""
+    held = []
+    for seed in range(60):
+        x, error = np.random.default_rng(seed).standard_normal((2, 100))
+        model = bqr.DetectionLimit("y ~ x", {"x": x, "y": np.maximum(x + error, 0)}, lower=0)
+        slope = bqr.sample(model, 0.25, seed=seed, **ROUGH).summary().iloc[1]
+        if np.isfinite(slope["lower"]):
+            held.append(slope["lower"] < 1 < slope["upper"])
+    assert len(held) > 50
+    assert np.mean(held) > 0.89
+
+
+def test_a_quantile_that_may_be_wholly_hidden_gets_a_warning():
+    rng = np.random.default_rng(0)
+    model = bqr.DetectionLimit("y ~ 1", {"y": np.maximum(np.sort(rng.normal(size=60)), 0)}, lower=0)
+    tau = np.mean(model.design.y == 0) + 0.03
+    with pytest.warns((bqr.IdentificationWarning, bqr.ConvergenceWarning, bqr.DataWarning)) as caught:
+        bqr.sample(model, tau, seed=1, n_resamples=100)
+    assert any("only the prior bounds the intervals" in str(each.message) for each in caught)
+
+
+@pytest.mark.filterwarnings("ignore:.*only 6 clusters")
+def test_few_clusters_widen_each_level_as_students_t_does():
+    rng = np.random.default_rng(2)
+    cluster = np.repeat(np.arange(6), 400)
+    data = {"y": 0.2 * rng.normal(size=6)[cluster] + rng.normal(size=2400), "id": cluster}
+    model = bqr.Longitudinal("y ~ 1", data, cluster="id")
+    means = np.bincount(cluster, data["y"] < np.median(data["y"])) / 400
+    found = bqr.sample(model, seed=1, n_resamples=1000)
+    df = found.diagnostics["df"].iloc[0]
+    assert 4 < df < 5
+    draws = found.idata.posterior["beta"].to_numpy().ravel()
+    widths = np.array([np.ptp(np.quantile(draws, [tail, 1 - tail])) for tail in (0.25, 0.1, 0.025)])
+    std_errors = widths / (2 * stats.t.isf([0.25, 0.1, 0.025], df))
+    np.testing.assert_allclose(std_errors, std_errors.mean(), rtol=0.06)
+    assert std_errors.mean() == pytest.approx(stats.sem(means) / stats.norm.pdf(0), rel=0.25)
+
+
+def test_a_term_that_one_cluster_determines_has_no_interval():
+    data = bqr.datasets.load("orthodont").assign(lone=lambda table: 1.0 * (table["Subject"] == "M01"))
+    model = bqr.Longitudinal("distance ~ age + lone", data, cluster="Subject")
+    with pytest.warns(bqr.DataWarning, match="A single cluster determines 'lone'"):
+        found = bqr.sample(model, [0.4, 0.6], seed=1, chains=2, n_resamples=200)
+    assert found.se.isna().all().tolist() == [False, False, True]
+    assert found.difference("lone", 0.6, 0.4)[["lower", "prob_positive"]].isna().all(axis=None)
+    assert found.bands().query("term == 'lone'")["upper"].isna().all()
+    assert (
+        float(found.idata.posterior["beta"].sel(term="lone").std()) > 2
+    )  # nor do the draws claim to know it
+
+
+def test_the_monte_carlo_error_is_small_and_as_stated(teeth):
+    runs = [bqr.sample(teeth, seed=seed) for seed in range(16)]
+    spreads = np.array([each.se.iloc[0] for each in runs])
+    stated = np.array([each.diagnostics["mc_error"].iloc[0] for each in runs])
+    seen = np.max(spreads.std(axis=0, ddof=1) / spreads.mean(axis=0))
+    assert stated.max() < 0.03
+    assert seen == pytest.approx(stated.mean(), rel=0.45)
+
+
+def test_the_advice_names_the_argument_that_limits_it(teeth):
+    rough = bqr.sample(teeth, seed=1, n_resamples=25, draws=2000)
+    advised = int(re.search(r"raise `n_resamples` to (\d+)\.", repr(rough))[1])
+    assert "Monte Carlo" not in repr(bqr.sample(teeth, seed=1, n_resamples=advised, draws=2000))
+    assert re.search(r"raise `draws` to", repr(bqr.sample(teeth, 0.75, seed=1, n_resamples=2000, draws=300)))
+
+
+@pytest.mark.filterwarnings("ignore:'t2' ends before")
+def test_both_paradigms_say_that_a_quantile_is_barely_identified():
+    model = bqr.SemiCompeting(
+        "t2 ~ C(group)", bqr.datasets.load("bmt"), event="d2", terminal_time="t1", terminal_event="d1"
+    )
+    shares = []
+    for run in (bqr.SemiCompeting.fit, bqr.sample):
+        with pytest.warns((bqr.ConvergenceWarning, bqr.DataWarning, bqr.IdentificationWarning)) as caught:
+            result = run(model, 0.3, seed=1, n_resamples=200)
+        assert any("barely identified" in str(each.message) for each in caught)
+        shares.append(result.diagnostics["failed_resamples"].iloc[0] / 200)
+    assert shares[1] == pytest.approx(shares[0], abs=0.02)
+
+
+def test_agreement_says_where_a_spread_is_no_check(models):
+    for name, borrowed in (("ClusteredSurvival", True), ("DetectionLimit", False)):
+        fit = models[name].fit(seed=1, inference="bootstrap", n_resamples=100)
+        posterior = bqr.sample(models[name], seed=1, chains=2, n_resamples=100)
+        notes = bqr.compare(fit=fit, posterior=posterior).agreement()["note"]
+        assert (notes.str.contains("no independent check") == borrowed).all()
