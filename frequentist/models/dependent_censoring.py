@@ -337,8 +337,8 @@ def _choose_step(step: float | None, rows: int) -> float:
     if not _FINEST_STEP <= chosen <= 0.25:
         raise DataError(f"step must lie between {_FINEST_STEP} and 0.25; got {step:g}.")
     if rows / chosen > MOST_CELLS:
+        enough = 1.06 * rows / MOST_CELLS  # rounding to two digits takes off less than that adds
         raise DataError(
-            f"{rows:,} rows on a grid of step {chosen:g} need over 4 GB. "
-            f"Use step={rows / MOST_CELLS * 1.01:.2g} or more."
+            f"{rows:,} rows on a grid of step {chosen:g} need over 4 GB. Use step={enough:.2g} or more."
         )
     return chosen

@@ -233,3 +233,30 @@ def test_a_lower_tau_where_resamples_pass_follow_up():
     edge = table["seen"][table["arm"] == 1].mean() - 0.02
     message(lambda: model.fit(edge, n_resamples=60, seed=1), "barely identified.*Choose a lower tau")
     assert covers(model.fit(edge - 0.2, n_resamples=60, seed=1), "arm", 0.5)
+
+
+def test_the_step_that_is_offered_fits_in_memory(table, monkeypatch):
+    monkeypatch.setattr("frequentist.models.dependent_censoring.MOST_CELLS", len(table) / 0.0103)
+    arguments = {"event": "event", "dependent": "dropout", "kendall": 0.3}
+    step = message(lambda: bqr.DependentCensoring("y ~ arm", table, step=0.01, **arguments), r"step=(\S+)")[1]
+    model = bqr.DependentCensoring("y ~ arm", table, step=float(step), **arguments)
+    assert model.fit(inference=None).coef["arm[T.b]"].iloc[0] == pytest.approx(0.3, abs=0.2)  # two errors
+
+
+def test_an_association_for_each_stratum():
+    rng = np.random.default_rng(0)
+    pairs = np.vstack([Copula("clayton", kendall).sample(600, rng) for kendall in (0.1, 0.8)])
+    relapse, death = (-np.log(pairs) * [10, 12]).T
+    end = np.minimum(death, rng.uniform(20, 80, 1200))
+    columns = {"time": np.minimum(relapse, end), "relapsed": relapse < end, "end": end, "died": end == death}
+    table = pd.DataFrame(columns).assign(arm=np.arange(1200) // 600)
+
+    def model(estimator):
+        roles = {"event": "relapsed", "terminal_time": "end", "terminal_event": "died"}
+        return bqr.SemiCompeting("time ~ arm", table, estimator=estimator, **roles)
+
+    with warnings.catch_warnings(action="ignore"):
+        remedies = " ".join(model("martingale").fit(inference=None).assumptions()["remedy"])
+    assert 'use estimator="hsieh"' in remedies
+    uncensored = np.log(np.median(relapse[600:]) / np.median(relapse[:600]))
+    assert covers(model("hsieh").fit(n_resamples=40, seed=1), "arm", uncensored)
