@@ -59,7 +59,7 @@ def make_clusters(data: pd.DataFrame, names: Sequence[str]) -> Groups:
     if clusters.count < FEW_CLUSTERS:
         warn(
             f"Column {shown} has only {clusters.count} clusters. With fewer than {FEW_CLUSTERS}, standard "
-            "errors tend to be too small and intervals too short: read them as rough.",
+            "errors are rough. Student's t allows for that, but normal and percentile intervals are too short.",
             DataWarning,
         )
     return clusters

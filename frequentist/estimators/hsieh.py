@@ -39,6 +39,7 @@ LEFT, RIGHT, JUMP = 0, 1, 2
 WEIGHTINGS = {"left": LEFT, "right": RIGHT, "jump": JUMP}
 
 _LONGEST_TANGENT = 2  # in jumps of Ŝ_T; a longer one is no approximation to the jump
+_FEW_FOLLOWED = 0.1  # of Ĝ. A handful who are followed for longer cannot supply a share of the events
 _SAME_CURVE = 1e-9  # Ŝ_T and Ŝ_W differ by rounding alone until the first death
 
 
@@ -157,6 +158,20 @@ def _last_follow_up(data: Stratum, mass: Floats, curves: _Curves) -> float:
 
 
 @kernel
+def _until_few_remain(data: Stratum, curves: _Curves, last: float) -> tuple[float, float]:
+    """The end of follow-up for all but a few, which is at most `last`; and the level 1 − Ŝ_T there."""
+    for k in range(1, curves.censoring.size):
+        if curves.censoring[k] < _FEW_FOLLOWED:
+            last = min(last, data.y.times[k - 1])
+            break
+    reach = 0.0
+    for k in range(curves.margin.size):
+        if data.x.times[k] <= last:
+            reach = 1 - curves.margin[k]
+    return last, reach
+
+
+@kernel
 def fill_weights(
     data: Stratum, members: Ints, weights: Floats, family: int, fixed: float, weighting: int, out: Weights
 ) -> Floats:
@@ -194,7 +209,7 @@ def fill_weights(
 
             a = parameter(family, 0.0 if np.isnan(kendall) else kendall)
             curves = _window_curves(data, mass, family, a)
-            last = _last_follow_up(data, mass, curves)
+            last, reach = _until_few_remain(data, curves, _last_follow_up(data, mass, curves))
             event_free = 1 - curves.event_share.sum()
             died_first = 0.0
             for i in range(n):
@@ -206,7 +221,7 @@ def fill_weights(
                 row = members[i]
                 out.last[b, row] = last
                 out.ended_by_death[b, row] = ended_by_death
-                out.reach[b, row] = 1 - curves.margin[-1]
+                out.reach[b, row] = reach
                 if not data.event[i]:
                     out.heirs[b, row] = u[i] / event_free if event_free > _SAME_CURVE else 0.0
                     continue
@@ -218,8 +233,8 @@ def fill_weights(
 
         if not smoothed:  # the level that the weights reach, which tangents make inexact
             total = 0.0
-            for row in members:
-                total += out.inverse[b, row]
+            for i, row in enumerate(members):
+                total += out.inverse[b, row] * (data.x.times[data.x.slot[i]] <= out.last[b, row])
             for row in members:
                 out.reach[b, row] = total / drawn[0]
     return kendalls

@@ -5,11 +5,14 @@ quantile, so it tilts the plane, however large the sample. The equation stays un
 depend on the covariates alone, so these rows get the weight 0. Ĝ still uses every row.
 
 - The paper's own answer can pull every fitted quantile inside follow-up, and so cannot show which rows to drop.
-  Peng & Huang's estimate does. If it puts no row past the end, every weight is 1.
-- If it does put some there, others lie just before the end, where Ĝ is near 0 and the score is nearly all noise.
-  So each row is weighted by its score's precision, which falls from 1 to 0 with Ĝ at its quantile.
+  Peng & Huang's estimate does. If every row's quantile is well inside follow-up, every weight is 1.
+- Just before the end Ĝ is near 0, and a score is nearly all noise. So it is too where only a few are followed on.
+  If any row's quantile lies there or beyond, each row is weighted by its score's precision, which falls from 1 to 0
+  with Ĝ at its quantile.
 - The equation is solved, and rows that its root puts at or past the end are dropped too, until there is none.
   Rows never come back: each that did would pull the plane down, and so let in more.
+- Where Ĝ falls at once, as when a study ends for all but a few, the root can put heavy rows just past the fall, and
+  their noise then rules it. It is then solved again as if the study had ended there for all.
 - A resample starts from the sample's weights.
 """
 
@@ -32,6 +35,7 @@ from frequentist.solver.linear import assign, distance, multiply
 from frequentist.solver.screening import tie_tolerance
 
 _STILL_FOLLOWED = 0.5  # where Ĝ ends above this, the events ran out first, and follow-up has no end in sight
+_FEW_FOLLOWED = 0.1  # of Ĝ: below it, a score at the median has twenty times its uncensored variance
 
 
 class Solution(NamedTuple):
@@ -59,10 +63,10 @@ def row_weights(data: SurvivalData, pilot: Floats, tau: float) -> Floats:
     line = data.line
     ones = np.ones(len(data.y))
     past = pilot @ data.rows.xt - tie_tolerance(pilot) > last_follow_up(line, data.event, ones)[line.stratum]
-    if not past.any():
-        return ones
     whole = Equation(data, censoring_curve(line, data.event, ones), ones, tau, np.zeros_like(pilot))
     inverse = evaluate(whole, pilot).w
+    if not past.any() and inverse.max() <= 1 / _FEW_FOLLOWED:
+        return ones
     # The variance of a score is (1 − τ)(1/G − 1 + τ), which is τ(1 − τ) where nobody is censored.
     return np.where(past, 0.0, tau / (inverse - 1 + tau))
 
@@ -79,7 +83,7 @@ def _on_rows_inside(equation: Equation, beta: Floats, last: Floats, margin: floa
 
 
 @kernel
-def solve_within_follow_up(equation: Equation, last: Floats, start: Floats) -> Solution:
+def _solve_and_drop(equation: Equation, last: Floats, start: Floats) -> Solution:
     """Solve the equation, and drop the rows that reach `last`, in turn. `start` affects only the time taken."""
     root = search_on(equation, estimate(equation, start))
     while np.isfinite(root.beta[0]):
@@ -96,6 +100,44 @@ def solve_within_follow_up(equation: Equation, last: Floats, start: Floats) -> S
         root = following
     near = np.isfinite(root.beta[0]) and not is_far_from_root(equation, root.beta)
     return Solution(Root(root.beta, root.previous, root.norm, root.steps, near), equation)
+
+
+@kernel
+def _until_few_remain(line: Timeline, curve: Floats, last: Floats) -> tuple[Floats, Floats]:
+    """Ĝ and the ends of follow-up, as if the study had stopped when few were still followed."""
+    held = curve.copy()
+    earlier = last.copy()
+    for s in range(last.size):
+        stopped = False
+        for k in range(line.starts[s] + 1, line.starts[s + 1]):
+            if not stopped and curve[k] < _FEW_FOLLOWED:
+                stopped = True
+                earlier[s] = min(last[s], line.times[k - 1])
+            if stopped:
+                held[k] = held[k - 1]
+    return held, earlier
+
+
+@kernel
+def solve_within_follow_up(
+    data: SurvivalData, curve: Floats, u: Floats, kept: Floats, tau: float, shift: Floats, start: Floats
+) -> Solution:
+    """The estimate for case weights `u`, their Ĝ, and the row weights `kept`. `start` affects only the time taken."""
+    last = last_follow_up(data.line, data.event, u)
+    weights = u * kept
+    found = _solve_and_drop(Equation(data, curve, weights, tau, shift), last, start)
+    if kept.min() == 1 or np.isnan(found.root.beta[0]):
+        return found
+    # At the pilot estimate the row weights hold every w below its u.
+    if np.all(evaluate(found.equation, found.root.beta).w <= u / _FEW_FOLLOWED):
+        return found
+    held, earlier = _until_few_remain(data.line, curve, last)
+    stopped = _solve_and_drop(Equation(data, held, weights, tau, shift), earlier, start)
+    beta = stopped.root.beta
+    if np.isnan(beta[0]):
+        return found
+    inside = _on_rows_inside(stopped.equation, beta, earlier, -tie_tolerance(beta))
+    return stopped if distance(inside.u, stopped.equation.u) == 0 else found
 
 
 @kernel
@@ -119,16 +161,13 @@ def refit(
     for b in range(weights.shape[0]):
         u = weights[b]
         curve = perturbed_curve(line, data.event, u) if perturbed else censoring_curve(line, data.event, u)
-        last = last_follow_up(line, data.event, u)
         for t in range(taus.size):
             if np.isnan(starts[t, 0]):
                 continue
-            equation = Equation(data, curve, u * kept[t], taus[t], shifts[b, t])
-            root = (
-                solve_within_follow_up(equation, last, starts[t]).root
-                if omit
-                else estimate(equation, starts[t])
-            )
+            if omit:
+                root = solve_within_follow_up(data, curve, u, kept[t], taus[t], shifts[b, t], starts[t]).root
+            else:
+                root = estimate(Equation(data, curve, u, taus[t], shifts[b, t]), starts[t])
             if root.settled:
                 assign(out[b, t], root.beta)
             elif np.isnan(root.beta[0]):

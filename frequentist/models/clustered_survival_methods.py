@@ -131,8 +131,11 @@ class YinCai:
         name = working if isinstance(working, str) else "matrix"
         if name == "exchangeable":
             diagnostics["working_correlation"] = correlations
+        choices = [] if name == "independence" else [f"working {name}"]
+        if np.any(kept[is_found(theta)] < 1):
+            choices.append("rows weighted by their follow-up")
         return Estimate(
-            method="Yin & Cai" + ("" if name == "independence" else f" (working {name})"),
+            method="Yin & Cai" + (f" ({'; '.join(choices)})" if choices else ""),
             theta=theta,
             refit=refit,
             draw=draw,
@@ -153,14 +156,16 @@ class YinCai:
 
     def _solve(self, data: SurvivalData, tau: float, u: Floats, *, kept: Floats, start: Floats) -> Solution:
         curve = censoring_curve(self.line, data.event, u)
-        equation = Equation(data, curve, u * kept, float(tau), shift=np.zeros_like(start))
+        no_shift = np.zeros_like(start)
         if not is_found(start):
             inverse = u * data.event / curve[self.line.slot]
             start = solve_cold(data.rows, data.y, inverse, inverse - tau * u)[1].beta
-        if not self.omit:
-            return Solution(yin_cai.estimate(equation, start), equation)
-        last = last_follow_up(self.line, data.event, u)
-        return yin_cai_follow_up.solve_within_follow_up(equation, last, start)
+        if self.omit:
+            return yin_cai_follow_up.solve_within_follow_up(
+                data, curve, u, kept, tau=float(tau), shift=no_shift, start=start
+            )
+        equation = Equation(data, curve, u, float(tau), no_shift)
+        return Solution(yin_cai.estimate(equation, start), equation)
 
     def _converged(self, solution: Solution) -> bool:
         root, equation = solution

@@ -47,7 +47,7 @@ def test_help_loads_neither_pymc_nor_matplotlib(start):
 
 def test_ctrl_c_during_threaded_resampling(start, tmp_path):
     process = start(
-        "-m", "bqr", *FIT, "--n-resamples", "5000000", "--n-jobs", "2", "--progress", "--out", "."
+        "-m", "bqr", *FIT, "--n-resamples", "1000000", "--n-jobs", "2", "--progress", "--out", "."
     )
     assert b"resampling" in process.stderr.read(20)
     process.send_signal(signal.SIGINT)

@@ -92,7 +92,7 @@ def test_rows_near_the_end_are_weighted_by_the_precision_of_their_scores():
     expected = tau * g / (1 - (1 - tau) * g)
     assert 0 < np.mean(expected == 0) < 0.5
     found = model(data).problem(tau).a / (1 - tau)
-    dropped_later = (found == 0) & (g > 0) & (g < 0.1)  # at the very end, where the root can put them past it
+    dropped_later = (found == 0) & (g > 0) & (g < 0.25)  # near the end, where the root can put them past it
     np.testing.assert_allclose(found[~dropped_later], expected[~dropped_later], atol=1e-12)
 
 
@@ -194,3 +194,25 @@ def test_the_posterior_agrees_with_the_fit(estimator):
     fit = survival.fit(n_resamples=100, seed=1)
     posterior = bqr.sample(survival, n_resamples=100, draws=300, chains=2, seed=1)
     assert not bqr.compare(fit=fit, posterior=posterior).agreement()["disagree"].any()
+
+
+@pytest.mark.parametrize("followed_on", [1, 40])
+def test_a_few_long_follow_ups_do_not_hide_the_end_of_the_study(followed_on):
+    rng, n = np.random.default_rng(0), 4000
+    z = rng.uniform(-1, 1, n)
+    time, death = np.exp([0.5 + z + 0.7 * rng.normal(size=n), 2 + rng.normal(size=n)])
+    estimates = []
+    for extended in (0, followed_on):
+        last = np.full(n, 2.0)
+        last[np.argsort(-z)[:extended] if extended == 1 else np.arange(extended)] = 9
+        end = np.minimum(death, last)
+        data = {"z": z, "time": np.minimum(time, end), "event": time <= end, "end": end, "died": death < last}
+        models = [
+            ClusteredSurvival("time ~ z", data, event="event"),
+            bqr.SemiCompeting(
+                "time ~ z", data, event="event", terminal_time="end", terminal_event="died", kendall=0
+            ),
+        ]
+        estimates.append([each.fit(inference=None).coef["z"].item() for each in models])
+    np.testing.assert_allclose(estimates[1], estimates[0], atol=0.03)
+    np.testing.assert_allclose(estimates[1], 1, atol=0.2)

@@ -34,7 +34,11 @@ def test_coefficients(model, taus):
     axis, rows = figure.axes[1], fit.summary().query("term == 'trt'")
     np.testing.assert_array_equal(axis.lines[0].get_xydata(), rows[["tau", "estimate"]])
     drawn = [y for path in axis.collections[0].get_paths() for y in path.vertices[:, 1] if np.isfinite(y)]
-    assert set(drawn) == set(rows[["lower", "upper"]].dropna().to_numpy().ravel())
+    ends = rows[["lower", "upper"]].dropna().to_numpy().ravel()
+    off_the_panel = {y for y in drawn if y > axis.get_ylim()[1]}
+    assert bool(off_the_panel) == np.isinf(ends).any()
+    drawn = set(drawn) - off_the_panel
+    assert drawn == set(ends[np.isfinite(ends)])
     assert all(axis.get_ylim()[0] < y < axis.get_ylim()[1] for y in [0, *drawn])
     assert ("not identified" in legend(figure)) == (taus != "one")
 
@@ -45,7 +49,10 @@ def test_simultaneous_bands(model, taus):
     axis, band = fit.plot("trt", simultaneous=True).axes[0], fit.bands().query("term == 'trt'")
     edges = [line.get_ydata() for line in axis.lines if line.get_linestyle() == ":"]
     np.testing.assert_array_equal(edges, [band["lower"], band["upper"]])
-    assert axis.get_ylim()[0] < band["lower"].min() and band["upper"].max() < axis.get_ylim()[1]
+    assert (
+        axis.get_ylim()[0] < band["lower"].min()
+        and band["upper"].replace(np.inf, np.nan).max() < axis.get_ylim()[1]
+    )
 
 
 @pytest.mark.filterwarnings("ignore:The check .enough clusters")
