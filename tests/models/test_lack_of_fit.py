@@ -161,6 +161,14 @@ def test_the_size_holds(tau, response):
     assert np.mean([p_value(each, tau) < 0.1 for each in models]) <= 0.17
 
 
+def test_a_small_cell_with_no_row_in_the_tail_is_no_alarm():
+    """All of 20 rows lie below their 0.95 quantile in a third of samples."""
+    rng, row = np.random.default_rng(0), np.arange(2000)
+    data = pd.DataFrame({"a": row < 500, "b": (row < 20) | (row >= 1500), "y": rng.normal(size=2000)})
+    data.loc[:19, "y"] = -np.abs(data.loc[:19, "y"])
+    assert p_value(bqr.Longitudinal("y ~ a + b", data), 0.95) > 0.1
+
+
 def test_a_mass_of_ties_may_vary_with_a_covariate():
     rng = np.random.default_rng(0)
     data = table(rng, n=2000)
