@@ -26,7 +26,7 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from frequentist.compiled import Flags, Floats
 from frequentist.estimators import powell
@@ -39,6 +39,8 @@ from frequentist.solver.screening import make_rows, tie_tolerance
 
 _ROUNDING = 1e-12  # relative to the numbers that were added up
 _SPARSITY = 4  # 1/f(0) is about this many times the median size of a residual
+_WIDTH = 2.5  # the kernel's, in median sizes of a residual, times n^(-1/5)
+_EVEN = 0.01  # of the mean density: the least that a row gets, so that every term keeps some weight
 _PERFECT_FIT = 1e-3  # of the response's size: what stands for a residual's when all are zero
 
 
@@ -79,6 +81,27 @@ class RankScore:
     def delta(self) -> float:
         """δ̂ at the estimate."""
         return self.paper_delta(self.active, self._negative)
+
+    @cached_property
+    def density(self) -> Floats:
+        """A kernel estimate for each row of the density at its quantile, with mean 1. Only its trend matters."""
+        _, y, lower, upper = self.data
+        density = np.ones(len(y))
+        measured = self.active & (y > lower) & (y < upper)
+        sizes = np.abs(self._residuals[measured])
+        sizes = sizes[sizes > self.tolerance]
+        if not len(sizes):
+            return density
+        width = np.median(sizes) * _WIDTH * len(sizes) ** -0.2
+        fitted = y - self._residuals
+        visible = ndtr((upper - fitted) / width) - ndtr(
+            (lower - fitted) / width
+        )  # of the kernel, between the limits
+        kernel = (measured * np.exp(-0.5 * (self._residuals / width) ** 2))[self.active] / visible[
+            self.active
+        ]
+        density[self.active] = (1 - _EVEN) * kernel / kernel.mean() + _EVEN
+        return density
 
     @cached_property
     def shape(self) -> Floats:
@@ -222,6 +245,11 @@ class Hypothesis:
         z = span(z - z @ x.T @ x)
         if len(z) < len(self._zt):
             return np.nan
+        # The fit absorbs the part of z that x explains where the density is high. The score is the same without
+        # it, but the totals are not: under random slopes they would be too small.
+        weighted = x * self.test.density
+        z = z - np.linalg.solve(weighted @ x.T, weighted @ z.T).T @ x
+        z = np.linalg.solve(np.linalg.cholesky(z @ z.T), z)
         signs = (tau - share_below(fit.below, fit.tied, x, tau)) * fit.active
         correlation = cluster_score.sign_correlation(signs, fit.active, clusters)
         return cluster_score.statistic(z, x, signs, clusters, tau=tau, correlation=correlation)

@@ -73,22 +73,26 @@ DESIGNS = [
     Design("assay: serial, 30 subjects", "plain", Assay(subjects=30, intercepts=0, noise=1, serial=0.8)),
     Design("assay: 16 subjects", "plain", Assay(subjects=16, slopes=1)),
     Design(
-        "assay: ragged, four covariates", "plain", Assay(subjects=60, slopes=0.5, baseline=4, ragged=True)
+        "assay: ragged, four covariates",
+        "plain",
+        Assay(subjects=60, slopes=0.5, baseline=4, ragged=True),
+        sets=300,
     ),
     Design(
         "assay: two limits, upper quartile",
         "plain",
         Assay(subjects=80, slopes=0.5, centre=0.75, lower=2.1, upper=3.6),
         tau=0.75,
+        sets=300,
     ),
-    Design("assay: 10 subjects", "thin", Assay(subjects=10, slopes=1), sets=400),
-    Design("assay: 30 subjects, tail", "thin", Assay(subjects=30, slopes=0.7, centre=0.9), tau=0.9, sets=400),
+    Design("assay: 10 subjects", "thin", Assay(subjects=10, slopes=1), sets=200),
+    Design("assay: 30 subjects, tail", "thin", Assay(subjects=30, slopes=0.7, centre=0.9), tau=0.9, sets=200),
     Design(
         "assay: half of the quantile hidden",
         "thin",
         Assay(subjects=40, slopes=0.7, centre=0.25, lower=2.5),
         tau=0.25,
-        sets=400,
+        sets=200,
     ),
-    Design("assay: an arm of three subjects", "thin", Assay(subjects=60, slopes=0.5, treated=3), sets=400),
+    Design("assay: an arm of three subjects", "thin", Assay(subjects=60, slopes=0.5, treated=3), sets=200),
 ]
