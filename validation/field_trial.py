@@ -26,7 +26,9 @@ _END = "<!-- ...to here. -->"
 
 def fit_and_check(design: Design, data: pd.DataFrame, seed: int) -> pd.DataFrame:
     """The summary of the default fit, and a row for each check whose `estimate` is 1 if it failed."""
-    fit = design.source.model(data).fit(design.tau, seed=seed, n_jobs=1, progress=False, **design.options)
+    fit = design.source.model(data).fit(
+        design.tau, n_resamples=design.resamples, seed=seed, n_jobs=1, progress=False
+    )
     summary = (getattr(fit, design.part) if design.part else fit).summary()
     with warnings.catch_warnings(action="ignore"):  # only what the fit itself says counts as a warning
         checks = fit.assumptions()

@@ -1,7 +1,7 @@
 """What a design of the field trial is."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Literal, Protocol
 
 import numpy as np
@@ -30,7 +30,7 @@ class Design:
         source: Draws the tables.
         tau: The quantile that is fitted.
         sets: How many tables a full run draws.
-        options: Arguments of `fit`, where a default would cost too much.
+        resamples: How many a fit that resamples draws. The default of `fit` would cost five times as much.
         part: The attribute of the fit that is judged, if not the fit itself.
     """
 
@@ -39,5 +39,5 @@ class Design:
     source: Source
     tau: float = 0.5
     sets: int = 1000
-    options: Mapping[str, Any] = field(default_factory=dict)
+    resamples: int = 100
     part: str | None = None

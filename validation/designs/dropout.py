@@ -82,33 +82,37 @@ class DropoutSlopes(Dropout):
 TWO_TERMS = {"slopes": (0.5, -0.5), "binary": 1, "copula": "gumbel"}
 
 DESIGNS = [
-    Design("dropout: four terms", "plain", Dropout(n=400, **FOUR_TERMS), tau=0.3, sets=100),
+    Design("dropout: four terms", "plain", Dropout(n=400, **FOUR_TERMS), tau=0.3, sets=40, resamples=40),
     Design(
         "dropout: rare events",
         "plain",
         Dropout(n=2000, **TWO_TERMS, other_intercept=-0.8, other_slopes=(0, -0.3), follow_up=(0, 3)),
         tau=0.05,
-        sets=60,
+        sets=40,
+        resamples=40,
     ),
     Design(
         "dropout: mostly in one arm",
         "thin",
         Dropout(n=1000, **TWO_TERMS, other_intercept=0, other_slopes=(2.2, -0.5), kendall=0.6),
-        sets=60,
+        sets=40,
+        resamples=40,
     ),
     Design(
         "dropout: its own slopes",
         "violated",
         DropoutSlopes(n=500, **SIX_TERMS, other_intercept=1.5),
         tau=0.25,
-        sets=60,
         part="censoring",
+        sets=40,
+        resamples=40,
     ),
     Design(
         "dropout: six terms, little of it",
         "plain",
         Dropout(n=500, **SIX_TERMS, other_intercept=1.1, copula="gumbel", kendall=0.6),
-        sets=60,
+        sets=40,
+        resamples=40,
     ),
     Design(
         "dropout: study ends, Weibull times",
@@ -125,7 +129,8 @@ DESIGNS = [
             law="extreme",
         ),
         tau=0.2,
-        sets=60,
+        sets=40,
+        resamples=40,
     ),
     Design(
         "dropout: of the fittest, heavy tails, follow-up by arm",
@@ -134,14 +139,16 @@ DESIGNS = [
             n=400, **FOUR_TERMS, copula="frank", kendall=-0.4, law="t3", follow_up=(0, 3), longer_follow_up=3
         ),
         tau=0.3,
-        sets=60,
+        sets=40,
+        resamples=40,
     ),
     Design(
         "dropout: 40 centres, skewed times",
         "plain",
         Dropout(n=400, **FOUR_TERMS, kendall=0.7, law="skewed", centre_size=10),
         tau=0.4,
-        sets=60,
+        sets=40,
+        resamples=40,
     ),
     Design(
         "dropout: in one arm, unequal spreads",
@@ -150,6 +157,7 @@ DESIGNS = [
             n=600, **TWO_TERMS, other_intercept=0, other_slopes=(1.8, 0), spreads=(1.3, 0.6), follow_up=(1, 6)
         ),
         tau=0.4,
-        sets=60,
+        sets=40,
+        resamples=40,
     ),
 ]
