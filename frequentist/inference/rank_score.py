@@ -4,7 +4,7 @@ The hypothesis is any set of linear constraints. The model is fitted under it, a
 active rows, those fitted between their limits, where φ = τ − I(û < 0) and z is the part of the tested covariates
 that the others do not explain. The variance of S depends on the working correlation:
 
-- "unstructured" takes it from the clusters' own totals; see `cluster_score`.
+- "unstructured" takes it from the clusters' own totals; see `cluster_score`. It also lets the errors' density vary.
 - "exchangeable" is the paper's (2.9), with one δ for all the pairs of a subject's rows.
 - "independence" is the paper's comparator "Indep", with δ = τ².
 
