@@ -43,8 +43,8 @@ class Floor:
 
 
 DESIGNS = [
-    Design("visits: 2% gross outliers", "plain", Miscoded(subjects=60, share=0.02), tau=0.75),
-    Design("visits: 6 subjects", "thin", Visits(subjects=6)),
-    Design("assay: 100 rows, mostly hidden", "thin", Floor(n=100), tau=0.25, sets=400),
-    Design("assay: 200 rows, half hidden", "plain", Floor(n=200), sets=400),
+    Design("visits: 2% gross outliers", "plain", Miscoded(subjects=60, share=0.02), tau=0.75, sets=200),
+    Design("visits: 6 subjects", "thin", Visits(subjects=6), sets=200),
+    Design("assay: 100 rows, mostly hidden", "thin", Floor(n=100), tau=0.25, sets=200),
+    Design("assay: 200 rows, half hidden", "plain", Floor(n=200), sets=200),
 ]

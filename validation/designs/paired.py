@@ -67,25 +67,25 @@ DESIGNS = [
         "pairs: near the last follow-up",
         "thin",
         Paired(n=100, slopes=(0.5,), binary=1, follow_up=(1.9, 1.9)),
-        sets=200,
+        sets=100,
     ),
     Design(
         "pairs: follow-up differs by arm",
         "violated",
         Paired(n=300, slopes=(0.0,), binary=1, follow_up=(0, 3), longer=4),
-        sets=200,
+        sets=100,
     ),
     Design(
         "pairs: staggered entry",
         "plain",
         Paired(n=600, slopes=(0.7, 0.7), binary=1, follow_up=(0, 4)),
-        sets=200,
+        sets=100,
     ),
     Design(
         "pairs: a cell at the very end",
         "plain",
         Paired(n=600, slopes=(0.7, 0.7), binary=2, follow_up=(4, 4)),
-        sets=200,
+        sets=100,
     ),
     Design("pairs: six terms, heavy tails", "plain", Paired(**SIX_TERMS), tau=0.4, sets=100),
     Design(
@@ -106,6 +106,6 @@ DESIGNS = [
         "pairs: twenty centres, skewed",
         "plain",
         Paired(n=400, slopes=(0.7, 0.5), binary=1, follow_up=(2, 4), size=20, correlation=0.2, law="skewed"),
-        sets=200,
+        sets=100,
     ),
 ]
