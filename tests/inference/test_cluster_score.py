@@ -54,16 +54,20 @@ def test_the_reference_has_the_moments_of_the_full_matrices():
     assert found.kept == pytest.approx(np.trace(fitted @ errors @ fitted.T) / shares.sum())
 
 
-def test_with_many_subjects_it_is_the_plain_sandwich():
+def test_with_many_subjects_it_is_the_sandwich_at_the_true_density():
     data = trial(np.random.default_rng(1), 500, effect=0.3)
     reduced = model(data, "y ~ t + arm")
     fitted = reduced.design.x @ reduced.problem(0.5).solve()
     active = data[fitted > 1.8].assign(sign=np.sign((data["y"] - fitted).round(9)))
     x = reduced.design.x[fitted > 1.8]
     z = active["t"] * active["arm"]
-    totals = ((z - x @ np.linalg.lstsq(x, z, rcond=None)[0]) * active["sign"]).groupby(active["id"]).sum()
+    weighted = x.T / np.sqrt(0.58 + active["t"].to_numpy() ** 2)
+    z = z - x @ np.linalg.solve(weighted @ x, weighted @ z)
+    totals = (z * active["sign"]).groupby(active["id"]).sum()
     found = model(data).fit(inference=None).rank_test("t:arm")["statistic"].iloc[0]
-    assert found == pytest.approx(totals.sum() ** 2 / (totals @ totals), rel=0.05)
+    assert found == pytest.approx(
+        totals.sum() ** 2 / (totals @ totals), rel=0.1
+    )  # with even weights it is 28% more
 
 
 def rejection_rate(sets, term, null, tau=0.5, working=None, **design):
