@@ -2,7 +2,8 @@
 
 Every standard error here assumes a density at the quantile. Sampling moves the number of rows below the true
 quantile by about √(nτ(1 − τ)). If several times that many rows are tied on the plane, the estimate either stays
-on them or jumps to the next value, and is far from normal.
+on them or jumps to the next value, and is far from normal. A continuous covariate lets the plane tilt through the
+gap between two values and touch neither, so the rows at the value next to it count too.
 """
 
 from typing import NamedTuple
@@ -14,10 +15,11 @@ from frequentist.groups import Groups
 from frequentist.solver.screening import tie_tolerance
 
 _MASS = 3  # standard deviations of the number of rows below the quantile
+_COARSE = 0.1  # of the rows at one value, as on a score or a small count, and not from rounding
 
 
 class Ties(NamedTuple):
-    rows: Flags  # those on the plane
+    rows: Flags  # those on the plane, or at the value next to it
     share: float  # of all rows, without the one for each term that any exact fit passes through
     is_mass: bool
 
@@ -26,14 +28,37 @@ def ties_at(
     xt: Floats, y: Floats, clusters: Groups, tau: float, beta: Floats, exact: Flags | bool = True
 ) -> Ties:
     """The ties on the plane `beta`, among the rows whose response is `exact` and not censored."""
-    p, n = xt.shape
-    residuals = y - beta @ xt
-    on_plane = exact & (np.abs(residuals) <= tie_tolerance(beta))
-    extra = max(0, int(on_plane.sum()) - p)
+    fitted = beta @ xt
+    tolerance = tie_tolerance(beta)
+    signs = np.sign(y - fitted)
+    on_plane = _weigh(exact & (np.abs(y - fitted) <= tolerance), signs, clusters, tau, terms=len(xt))
+    if on_plane.is_mass:
+        return on_plane
+    beside = _weigh(_beside_the_plane(y, fitted, tolerance, exact), signs, clusters, tau, terms=len(xt))
+    return beside if beside.is_mass else on_plane
+
+
+def _beside_the_plane(y: Floats, fitted: Floats, tolerance: float, exact: Flags | bool) -> Flags:
+    """The rows at the commonest value of a coarse response that the plane stays next to, for half the rows."""
+    values, codes, counts = np.unique(y, return_inverse=True, return_counts=True)
+    fenced = np.concatenate([[-np.inf], values, [np.inf]])
+    ordered = np.sort(fitted)
+    # For each value, the rows whose fitted quantile lies between its two neighbours.
+    next_to = np.searchsorted(ordered, fenced[2:] - tolerance) - np.searchsorted(
+        ordered, fenced[:-2] + tolerance
+    )
+    eligible = (2 * next_to >= len(y)) & (counts >= _COARSE * len(y))
+    chosen = np.argmax(counts * eligible)
+    near = (fenced[chosen] + tolerance < fitted) & (fitted < fenced[chosen + 2] - tolerance)
+    return exact & near & (codes == chosen) & eligible[chosen]
+
+
+def _weigh(tied: Flags, signs: Floats, clusters: Groups, tau: float, terms: int) -> Ties:
+    extra = max(0, int(tied.sum()) - terms)
     if not extra:
-        return Ties(on_plane, share=0.0, is_mass=False)
-    variance = n * tau * (1 - tau) * _design_effect(np.where(on_plane, 0, np.sign(residuals)), clusters)
-    return Ties(on_plane, share=extra / n, is_mass=bool(extra > _MASS * np.sqrt(variance)))
+        return Ties(tied, share=0.0, is_mass=False)
+    variance = len(tied) * tau * (1 - tau) * _design_effect(np.where(tied, 0, signs), clusters)
+    return Ties(tied, share=extra / len(tied), is_mass=bool(extra > _MASS * np.sqrt(variance)))
 
 
 def _design_effect(signs: Floats, clusters: Groups) -> float:

@@ -67,9 +67,9 @@ def widen(spread: Spread, estimate: Floats, df: Floats, level: float) -> Spread:
 
 
 def withhold(spread: Spread, where: Flags) -> Spread:
-    """No spread `where` it is asked, unless the interval is the whole line, which says as much."""
+    """No spread `where` it is asked, unless the interval is the whole line, which says as much; and no test."""
     blank = where & ~(np.isneginf(spread.lower) & np.isposinf(spread.upper))
-    return Spread(*np.where(blank, np.nan, spread))
+    return Spread(*np.where([blank, blank, blank, np.broadcast_to(where, np.shape(blank))], np.nan, spread))
 
 
 def percentile_p_value(draws: Floats) -> Floats:

@@ -24,6 +24,7 @@ class Prospects(NamedTuple):
     equations: int  # the distinct ones, within and between subjects
     gain: float  # the best of the terms' efficiencies against independence, at a typical correlation
     heaviest: float  # the largest leverage of a subject in the within-subject equations
+    dominance: float  # the largest subject's share of the pairs of rows within subjects
 
 
 class Overidentification(NamedTuple):
@@ -48,7 +49,8 @@ def prospects(data: RepeatedData, terms: Floats) -> Prospects:
     standardised = _basis(within, n).T @ data.within
     leverage = np.bincount(data.codes, np.einsum("ki,ki->i", standardised, standardised))
     equations = len(standardised) + _basis(between(np.ones_like(inflation)), n).shape[1]
-    return Prospects(equations, float(gains.max()), float(leverage.max()))
+    dominance = data.sizes.max() ** 2 / np.sum(data.sizes**2)
+    return Prospects(equations, float(gains.max()), float(leverage.max()), float(dominance))
 
 
 def hansen_test(data: RepeatedData, tau: float, beta: Floats, bandwidth: Floats) -> Overidentification | None:

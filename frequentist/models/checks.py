@@ -106,8 +106,8 @@ def tie_checks(
         cause = remedy = ""
         if ties.is_mass:
             cause = (
-                f"{ties.rows.sum():,} of the {len(design.y):,} responses lie exactly on the fitted quantile. The "
-                "estimate sticks to them or jumps, so its standard errors, intervals and p-values may not hold."
+                f"{ties.rows.sum():,} of the {len(design.y):,} responses are tied on or next to the fitted quantile. "
+                "The estimate sticks to them or jumps, so its standard errors, intervals and p-values may not hold."
             )
             remedy = _tie_remedy(design.response[exact], design.response[ties.rows], tau, is_clear)
         checks.append(

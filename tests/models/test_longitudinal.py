@@ -150,3 +150,25 @@ def test_hansens_p_values_are_uniform_in_a_sound_study_with_unequal_spread():
         p_values.append(model(data).fit(method="combined", inference=None).record.checks[0].p_value)
     assert np.mean(np.less(p_values, 0.5)) == pytest.approx(0.5, abs=0.1)
     assert np.mean(np.less(p_values, 0.05)) < 0.1
+
+
+def test_a_score_whose_fitted_median_passes_between_two_values_is_a_mass_of_ties():
+    between = 0
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        who = np.arange(200) // 4
+        latent = (rng.normal(size=50)[who] + rng.normal(size=200)) / np.sqrt(2)
+        data = pd.DataFrame(rng.normal(size=(200, 3)), columns=["x", "z", "w"])
+        data = data.assign(id=who, arm=who % 2, y=np.digitize(latent, [-1.2, -0.15, 0.6, 1.4]) + 1)
+        fit = bqr.Longitudinal("y ~ x + z + w + arm", data, cluster="id").fit(inference=None)
+        between += abs(fit.coef["x"].item()) > 1e-9
+        assert not next(each.holds for each in fit.record.checks if "ties" in each.name)
+    assert between > 0
+
+
+def test_two_subjects_far_larger_than_the_rest_get_independence():
+    rng = np.random.default_rng(0)
+    who = np.repeat(np.arange(62), [40, 40] + [4] * 60)
+    x = rng.normal(size=len(who))
+    data = {"id": who, "x": x, "y": x + rng.normal(size=62)[who] + rng.normal(size=len(who))}
+    assert "independence" in bqr.Longitudinal("y ~ x", data, cluster="id").fit(inference=None).method
