@@ -16,6 +16,7 @@ from frequentist.solver.screening import tie_tolerance
 
 _MASS = 3  # standard deviations of the number of rows below the quantile
 _COARSE = 0.1  # of the rows at one value, as on a score or a small count, and not from rounding
+_GLANCE = 2000  # rows, which are enough to see that a response is not coarse
 
 
 class Ties(NamedTuple):
@@ -40,6 +41,9 @@ def ties_at(
 
 def _beside_the_plane(y: Floats, fitted: Floats, tolerance: float, exact: Flags | bool) -> Flags:
     """The rows at the commonest value of a coarse response that the plane stays next to, for half the rows."""
+    glance = y[:: 1 + len(y) // _GLANCE]
+    if np.unique(glance, return_counts=True)[1].max() < _COARSE / 2 * len(glance):
+        return np.zeros(len(y), bool)
     values, codes, counts = np.unique(y, return_inverse=True, return_counts=True)
     fenced = np.concatenate([[-np.inf], values, [np.inf]])
     ordered = np.sort(fitted)

@@ -14,8 +14,8 @@ from frequentist.inference.ties import ties_at
 from frequentist.inference.uncertainty import is_found
 from frequentist.results.assumptions import Check
 
-_enough_clusters = partial(Check, name="enough clusters or events for each term", of_intervals=True)
-_no_ties = partial(Check, name="no mass of ties at the quantile", of_intervals=True)
+_enough_clusters = partial(Check, name="enough clusters or events for each term")
+_no_ties = partial(Check, name="no mass of ties at the quantile")
 
 _FEWEST = 2  # clusters on the thinner side of the quantile; with fewer, t intervals were measured to fail
 _POINT_MASS = 3  # times the count of any other value: more than rounding would make it

@@ -115,6 +115,10 @@ class Contract:
 
     def quick_checks(self, taus: Floats, theta: Floats) -> list[Check]:
         """The checks that every fit and posterior makes, at the identified taus and their estimates."""
+        return []
+
+    def interval_checks(self, taus: Floats, theta: Floats) -> list[Check]:
+        """The same for what only intervals and tests assume. A fit that has none leaves these to `assumptions()`."""
         _, censored = self.recorded_response()
 
         def solve(tau: float) -> Floats:

@@ -28,7 +28,9 @@ def fit_model(model: Contract, taus: Floats, options: Options, **choices: Any) -
         draws, others = (None, None) if draws is None else (draws[:, 0].copy(), draws[:, 1].copy())
         companion = _make_fit(model, taus, replace(estimate.companion, draw=estimate.draw), others, options)
         estimate = replace(estimate, details={**estimate.details, "companion": companion})
-    estimate = replace(estimate, checks=[*estimate.checks, *review.quick_checks(model, taus, estimate.theta)])
+    has_intervals = draws is not None or estimate.uncertainty.gives_intervals
+    checks = review.quick_checks(model, taus, estimate.theta, has_intervals)
+    estimate = replace(estimate, checks=[*estimate.checks, *checks])
     fit = _make_fit(model, taus, estimate, draws, options)
     give_warnings(fit.record.findings)
     return fit
@@ -89,7 +91,7 @@ def _make_fit(
         *estimate.findings,
         *review.unidentified(model, taus, identified, estimate.usable_range, estimate.subject),
         *review.unconverged(model, taus[identified & ~converged]),
-        *failures(each for each in estimate.checks if has_intervals or not each.of_intervals),
+        *failures(estimate.checks),
     ]
     if draws is not None:
         method += f", {estimate.scheme} with {len(draws)} resamples"

@@ -167,9 +167,9 @@ class Longitudinal(Model, stored_as="Longitudinal"):
                 )
         return estimate
 
-    def quick_checks(self, taus: Floats, theta: Floats) -> list[Check]:
+    def interval_checks(self, taus: Floats, theta: Floats) -> list[Check]:
         """At the exact minimiser: a smoothed estimate passes near a mass of ties, and not through it."""
-        return super().quick_checks(taus, self._minimisers(taus))
+        return super().interval_checks(taus, self._minimisers(taus))
 
     @cached_property
     def _arrays(self) -> RepeatedData:

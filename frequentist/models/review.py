@@ -21,10 +21,13 @@ def setting(model: Contract) -> str:
     return f" with Kendall's tau {kendall:.4g}" if isinstance(kendall, float) else ""
 
 
-def quick_checks(model: Contract, taus: Floats, theta: Floats) -> list[Check]:
-    """The model's quick checks, at those of the taus that are identified."""
+def quick_checks(model: Contract, taus: Floats, theta: Floats, intervals: bool = True) -> list[Check]:
+    """The checks that a result makes at once, at those of the taus that are identified."""
     identified = is_found(theta)
-    return model.quick_checks(taus[identified], theta[identified]) if identified.any() else []
+    if not identified.any():
+        return []
+    of_intervals = model.interval_checks(taus[identified], theta[identified]) if intervals else []
+    return of_intervals + model.quick_checks(taus[identified], theta[identified])
 
 
 def find_usable_range(model: Contract, known: Floats) -> tuple[float, ...]:

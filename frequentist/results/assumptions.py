@@ -22,7 +22,6 @@ class Check(Stored, stored_as="check"):
         cause: What is wrong if it fails, and what that does to the result, in a sentence or two.
         remedy: What to do if it fails.
         remark: A note to print even though it holds.
-        of_intervals: It bears on intervals and tests alone, so a fit that has none does not warn of it.
     """
 
     name: str
@@ -33,7 +32,6 @@ class Check(Stored, stored_as="check"):
     cause: str = ""
     remedy: str = ""
     remark: str = ""
-    of_intervals: bool = False
 
 
 def check_table(checks: Sequence[Check]) -> pd.DataFrame:

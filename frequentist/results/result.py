@@ -181,8 +181,10 @@ class Result(Printable, Savable, stored_as="result"):
             return []
         model = self.checked_model()
         taus = record.taus[record.identified]
-        # A result of a release that made no checks has the quick ones to make too.
-        missed = [] if record.checks else model.quick_checks(taus, record.theta[record.identified])
+        theta = record.theta[record.identified]
+        # A fit without intervals has put some checks off, and a result of the first release made none.
+        missed = [] if record.supports else model.interval_checks(taus, theta)
+        missed += [] if record.checks else model.quick_checks(taus, theta)
         return missed + model.slow_checks(taus)
 
     def _evaluate_contrast(self, weights: Floats) -> tuple[Floats, Spread]:

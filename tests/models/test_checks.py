@@ -119,6 +119,8 @@ def test_too_few_at_risk_are_found_and_an_earlier_quantile_mends_that():
     assert all(each.holds for each in fit(model, 0.2).record.checks)
 
 
-def test_point_estimates_list_these_checks_without_a_warning():
-    checks = bqr.Longitudinal("y ~ x", table(90)).fit(0.01, inference=None).record.checks
-    assert [(each.name, each.holds) for each in checks] == [(CLUSTERS, False), (TIES, True)]
+def test_point_estimates_leave_these_checks_until_they_are_asked_for():
+    points = bqr.Longitudinal("y ~ x", table(90)).fit(0.01, inference=None)
+    with pytest.warns(bqr.DataWarning, match=CLUSTERS):
+        holds = points.assumptions().set_index("check")["holds"]
+    assert holds[[CLUSTERS, TIES]].tolist() == [False, True]

@@ -162,7 +162,8 @@ def test_a_score_whose_fitted_median_passes_between_two_values_is_a_mass_of_ties
         data = data.assign(id=who, arm=who % 2, y=np.digitize(latent, [-1.2, -0.15, 0.6, 1.4]) + 1)
         fit = bqr.Longitudinal("y ~ x + z + w + arm", data, cluster="id").fit(inference=None)
         between += abs(fit.coef["x"].item()) > 1e-9
-        assert not next(each.holds for each in fit.record.checks if "ties" in each.name)
+        checks = fit.model.interval_checks(fit.tau, fit.record.theta)
+        assert not next(each.holds for each in checks if "ties" in each.name)
     assert between > 0
 
 
