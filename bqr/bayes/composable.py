@@ -62,6 +62,8 @@ class _Term:
 
     def _checked(self, beta: Any) -> Any:
         shape = (len(self._likelihoods), len(self.terms))
+        if isinstance(beta, pd.DataFrame | pd.Series) and set(beta.keys()) == set(self.terms):
+            beta = beta[list(self.terms)]
         beta = _as_tensor(beta)
         given = beta.type.shape
         if beta.ndim == 1 and shape[0] == 1:

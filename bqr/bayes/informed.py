@@ -13,7 +13,7 @@ from scipy.special import ndtri
 from bqr.bayes.density import raw_arrays
 from bqr.bayes.matrices import covariance
 from bqr.bayes.nuts import Chains, padded_coefficients
-from bqr.bayes.prior_geometry import prior_arrays, refuse_spike
+from bqr.bayes.prior_geometry import prior_arrays, refuse_separate_humps, refuse_spike
 from bqr.bayes.priors import CONFLICT, Prior, Priors, conflict_p_value
 from bqr.bayes.weak import Settings, WeakRun
 from frequentist import Finding
@@ -66,6 +66,7 @@ def sample_calibrated(run: WeakRun, priors: Priors, settings: Settings) -> dict[
     arrays = run.density_arrays()
     mean = arrays["anchor"]
     for k, prior in placed.items():
+        refuse_separate_humps(prior, mean[k], np.sqrt(spread[k, k]))
         refuse_spike(prior, mean[k], np.sqrt(spread[k, k]))
     arrays |= prior_arrays(placed, mean, spread, padded_coefficients(len(mean)))
     chains = settings.sampler.with_priors(arrays, settings.seed(_CALIBRATED), thin=_THINNING)

@@ -24,6 +24,8 @@ from frequentist.compiled import Floats
 _NODES = 4001
 _REACH = 10.0  # of asinh(t): the table spans 11,000 standard scores on each side
 _LEAST_LOG_DENSITY = -1e12  # in place of -inf, which cannot be interpolated
+_VALLEY = 0.02  # of the lower of two peaks
+_HUMP_MASS = 0.005  # a smaller hump hardly moves an interval
 _SPIKE_MASS = 0.02  # of the posterior
 _SPIKE_HEIGHT = 25  # times the density at the peak of a normal with the posterior's SD
 
@@ -101,6 +103,23 @@ def refuse_spike(prior: Prior, mean: float, sd: float) -> None:
             f"{prior.name} has a spike that is too narrow to sample: the data leave the coefficient an SD of "
             f"{sd:.2g}. Widen the spike to an SD of {sd / 10:.1g} or more. Or write the prior as a scale times a "
             "standard normal, in a pm.Model of your own with bqr.likelihood(model, tau)."
+        )
+
+
+def refuse_separate_humps(prior: Prior, mean: float, sd: float) -> None:
+    """An error if that posterior has a valley which chains do not cross: all of them can stay on one side."""
+    g = _Map.onto(prior, sd)
+    beta, v, weights = _tilted(prior, g, mean, sd, every=1)
+    log_height = g.forward(prior, v)[1] - 0.5 * ((beta - mean) / sd) ** 2
+    height = np.exp(log_height - log_height.max())
+    lower_peak = np.minimum(np.maximum.accumulate(height), np.maximum.accumulate(height[::-1])[::-1])
+    before = np.cumsum(weights)
+    valley = (height < _VALLEY * lower_peak) & (np.minimum(before, 1 - before) > _HUMP_MASS)
+    if valley.any():
+        raise DataError(
+            f"{prior.name} leaves the posterior in separate humps, on both sides of {np.median(beta[valley]):.3g}, "
+            "and the sampler cannot pass between them. Sample once with each hump as the prior, or widen the "
+            "humps until they overlap."
         )
 
 

@@ -35,6 +35,10 @@ class Prior(NamedTuple):
 Priors = dict[tuple[int, int], Prior]  # by the positions of a tau and of a term
 
 
+def _has_atom(quantiles: Floats) -> bool:
+    return bool(np.mean(np.diff(quantiles) == 0) > 0.01)
+
+
 def _from_scipy(prior: Any, name: str) -> Prior:
     """A frozen distribution, or an instance of one of the newer classes, such as `scipy.stats.Normal`."""
     try:
@@ -45,7 +49,7 @@ def _from_scipy(prior: Any, name: str) -> Prior:
     if not is_usable:
         raise DataError(f"{name} must be one number's distribution, with valid parameters: {_KINDS}.")
     quantiles = np.asarray(quantile(SHARES), dtype=float)
-    if not hasattr(prior, "logpdf") or (hasattr(prior, "pmf") and prior.pmf(middle) > 0):
+    if not hasattr(prior, "logpdf") or _has_atom(quantiles):
         return Prior(name, quantiles)
     low, high = prior.support()
     return Prior(name, quantiles, prior.logpdf, float(low), float(high))
@@ -108,8 +112,7 @@ def read_prior(prior: Any, name: str) -> Prior:
 
 def _continuous(prior: Any, name: str) -> Prior:
     found = read_prior(prior, name)
-    has_atom = np.mean(np.diff(found.quantiles) == 0) > 0.01
-    if found.log_density is None or has_atom:
+    if found.log_density is None or _has_atom(found.quantiles):
         raise DataError(
             f"{name} must be continuous: {_KINDS}. To hold a coefficient at a value, give it a very tight normal."
         )

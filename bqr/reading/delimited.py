@@ -240,7 +240,9 @@ def _has_bare_row_names(header: Row, rows: list[Row], delimiter: str) -> bool:
                 DataWarning,
             )
         return counting and spaced
-    if spaced or (counting and not IDENTIFIER_NAME.search(header.cells[0])):
+    # A first column that is named as an id may well count 1, 2, 3; but so may the next, if that is the real one.
+    seconds = [row.cells[1] for row in rows]
+    if spaced or (counting and (seconds == firsts or not IDENTIFIER_NAME.search(header.cells[0]))):
         warn(
             f"The rows have one cell more than the header, and the last is empty. It was left out, so that "
             f"{header.cells[0]!r} holds {listing(map(repr, firsts), 3)}. If those are R's row names, put a "

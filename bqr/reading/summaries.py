@@ -18,6 +18,11 @@ _LABEL = re.compile(
     r"|mittelwert|moyenne|somme|totale|totaal|итого|合计|合計",
     re.IGNORECASE,
 )
+# These could be a name or a code, so they count only under numbered subjects.
+_LABEL_UNDER_NUMBERS = re.compile(
+    r"\D*\b(mean|average|avg|median|total|overall)\b\D*|max(imum)?|min(imum)?|n|count|s\.?d\.?|s\.?e\.?(m\.?)?",
+    re.IGNORECASE,
+)
 _STATISTICS: dict[str, Callable[[Any], Any]] = {
     "totals": np.sum,
     "means": np.mean,
@@ -35,11 +40,22 @@ def refuse_labelled_summary(body: list[Cells], row_numbers: NDArray[np.int64]) -
         row = Row(int(row_numbers[at]), [cells.text[at].as_py() for cells in body])
         position, label = next((position, cell) for position, cell in enumerate(row.cells) if cell)
         # A label that other rows share is a category, such as a total gastrectomy.
-        if _LABEL.fullmatch(label.rstrip(": ")) and pc.sum(pc.equal(body[position].text, label)).as_py() == 1:
+        label_text = label.rstrip(": ")
+        labels = body[position].text
+        is_summary = _LABEL.fullmatch(label_text) or (
+            position == 0 and _LABEL_UNDER_NUMBERS.fullmatch(label_text) and _are_numbered(labels, at)
+        )
+        if is_summary and pc.sum(pc.equal(labels, label)).as_py() == 1:
             raise DataError(
                 f"Row {preview(row)} looks like a summary of the rows above. Delete it, or change its label "
                 "if it is data."
             )
+
+
+def _are_numbered(labels: Any, before: int) -> bool:
+    """Whether the few labels above a row all differ and hold a digit, as subjects' ids do."""
+    above = labels[max(before - _FEWEST_VALUES, 0) : before].to_pylist()
+    return len(set(above)) == _FEWEST_VALUES and all(re.search(r"\d", each) for each in above)
 
 
 def refuse_computed_summary(frame: pd.DataFrame, row_numbers: NDArray[np.int64]) -> None:

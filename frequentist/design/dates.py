@@ -22,6 +22,7 @@ _LIKE_A_DATE = (
     r"|\d\d? ?[a-z]{3,9},? ?\d{2,4}\b.*"
     r"|[a-z]{3,9}\.? \d\d?,? \d{4}.*"
 )
+_COMPACT = r"(19\d\d|20\d\d)(0[1-9]|1[0-2])([0-3]\d)(?:\.0)?"
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTH_NUMBERS = {name: str(number) for number, name in enumerate(_MONTHS, 1)}
 
@@ -35,6 +36,16 @@ def is_dates(column: pd.Series) -> bool:
     texts = as_text(column.dropna().head(100))
     texts = texts[~is_missing(texts)]
     return bool(2 * texts.str.fullmatch(_LIKE_A_DATE, case=False).sum() > len(texts))
+
+
+def with_dashes(column: pd.Series) -> pd.Series:
+    """A column of dates that are written as numbers, 20200403, as text such as 2020-04-03; any other as it is."""
+    if not as_text(column.dropna().head(1)).str.fullmatch(f"{_COMPACT}|").all():
+        return column
+    text = as_text(column)
+    if not text[~is_missing(text)].str.fullmatch(_COMPACT).all():
+        return column
+    return text.str.replace(_COMPACT, r"\1-\2-\3", regex=True)
 
 
 def subtracted_pairs(expression: str) -> list[tuple[str, str]]:

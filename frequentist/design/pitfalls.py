@@ -48,6 +48,8 @@ def refuse_lost_arithmetic(text: str) -> None:
     root, hidden = parse_operators(text)
     if (node := _fault(root, outermost=True)) is None:
         return
+    if "|" in re.sub(r"\(.*\)", "", hide_names(text)[0]):
+        return  # a second set of terms, which the parser refuses in its own words
     shown = show_names(_arithmetic(node), hidden)
     raise DataError(
         f"In the formula {text!r}, {shown} would not be computed: outside a function, the operators add, remove "

@@ -11,7 +11,7 @@ from pandas.api import types
 from frequentist.arguments import as_typed
 from frequentist.compiled import Floats
 from frequentist.design.cells import BOUND, MISSING, as_text, is_missing, out_of_range, rows_at_fault
-from frequentist.design.dates import is_dates, read_days, subtracted_pairs
+from frequentist.design.dates import is_dates, read_days, subtracted_pairs, with_dashes
 from frequentist.design.expressions import quoted
 from frequentist.errors import DataError, DataWarning, listing, suggest, warn
 
@@ -119,7 +119,7 @@ class Table:
         return list(days)
 
     def _days(self, names: Sequence[str]) -> dict[str, pd.Series]:
-        columns = {name: self.raw(name, "in a difference") for name in names}
+        columns = {name: with_dashes(self.raw(name, "in a difference")) for name in names}
         return read_days(columns, self.labels) if all(map(is_dates, columns.values())) else {}
 
     def factor(self, name: str, role: str, known: Collection[Any] = ()) -> pd.Series:

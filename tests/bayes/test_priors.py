@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 import bqr
+from bqr.bayes.priors import read_priors
 
 
 @pytest.fixture(scope="module")
@@ -129,3 +130,24 @@ def test_a_prior_in_conflict_with_the_data_gets_a_warning(model, weak):
     mean, sd = moments(weak)
     with pytest.warns(bqr.DataWarning, match="prior of 'dose' is in conflict"):
         bqr.sample(model, seed=1, chains=2, n_resamples=100, priors={"dose": stats.norm(mean + 6 * sd, sd)})
+
+
+def two_humps(width):
+    return pm.Mixture.dist([0.5, 0.5], [pm.Normal.dist(0, width), pm.Normal.dist(4, width)])
+
+
+def test_a_prior_with_separate_humps_is_refused_until_they_overlap(teeth):
+    term = "Sex[T.Male]"
+    with pytest.raises(bqr.DataError, match="separate humps"):
+        bqr.sample(teeth, seed=2, priors={term: two_humps(0.25)})
+    draws = bqr.sample(teeth, seed=1, draws=5000).idata.posterior["beta"].sel(term=term).to_numpy().ravel()
+    weights = stats.norm.pdf(draws, 0, 1) + stats.norm.pdf(draws, 4, 1)
+    found = bqr.sample(teeth, seed=2, priors={term: two_humps(1)})
+    assert found.coef[term].item() == pytest.approx(np.average(draws, weights=weights), abs=0.25)
+
+
+@pytest.mark.skipif(not hasattr(stats, "truncate"), reason="this SciPy has no such distributions")
+def test_a_transformed_scipy_distribution_is_a_continuous_prior():
+    prior = read_priors({"x": stats.truncate(stats.Normal(), lb=0)}, ["x"], 0.5)[0, 0]
+    assert prior.low == 0
+    assert prior.log_density(1.0) == pytest.approx(stats.halfnorm.logpdf(1))

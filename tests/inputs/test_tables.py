@@ -8,7 +8,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from bqr import DataError, DataWarning
+from bqr import DataError, DataWarning, Longitudinal
 
 
 def with_cell(table, column, value, row=7):
@@ -249,3 +249,12 @@ def test_a_code_for_a_labelled_status(survival, table, assert_same):
     with pytest.raises(DataError, match=r"""event="status == 'dead'".*labels=False"""):
         survival(labelled, event="status == 1")
     assert_same(survival(labelled, event="status == 'dead'"), survival(table))
+
+
+@pytest.mark.parametrize("kind", [int, float, str])
+def test_dates_written_as_numbers_are_subtracted_as_dates(kind):
+    start = pd.Series(pd.date_range("2019-09-27", periods=40, freq="9D"))
+    days = np.arange(40) * 13 + 1
+    end = start + pd.to_timedelta(days, "D")
+    data = {name: each.dt.strftime("%Y%m%d").astype(kind) for name, each in (("start", start), ("end", end))}
+    np.testing.assert_array_equal(Longitudinal("end - start ~ 1", data).design.y, days)

@@ -265,3 +265,18 @@ def test_wrong_path(tmp_path):
 def test_import_is_light():
     code = "import sys, bqr.reading; assert not {'python_calamine', 'pyreadstat', 'rdata'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("label", ["Avg.", "Mean (all)", "Group mean", "Overall", "Max", "N", "SEM"])
+def test_a_summary_under_numbered_subjects_is_refused_but_a_name_among_names_is_not(read, label):
+    with pytest.raises(DataError, match="looks like a summary"):
+        read("id,y\n" + "".join(f"P{k},{k * k}\n" for k in range(9)) + f"{label},7\n")
+    assert (
+        len(read("id,y\n" + "".join(f"{name},{k * k}\n" for k, name in enumerate("abcdefghi")) + "Max,7\n"))
+        == 10
+    )
+
+
+def test_row_numbers_before_ids_that_count_too_get_a_warning(read):
+    with pytest.warns(DataWarning, match="R's row names"):
+        read("id,x,note\n" + "".join(f"{k},{k},{k / 7},\n" for k in range(1, 9)))
