@@ -137,10 +137,14 @@ def test_a_rare_level_that_drops_out_of_resamples(build, table, estimate):
             estimate(model) if estimate.bayesian else estimate(model, inference="bootstrap", **exact(model))
         )
     failed = result.diagnostics["failed_resamples"].item()
+    if estimate.bayesian and build.name == "Longitudinal":  # whose first-order moves need no refit
+        assert failed == 0 and np.isnan(result.se["rare"].item())
+        return
+    count = f"{failed} of 40" if estimate.bayesian else failed
     assert 6 <= failed <= 24  # a row is absent from 37% of resamples: 15 of 40, give or take 3
-    assert f"{failed} at tau 0.4" in repr(result)
+    assert f"{count} at tau 0.4" in repr(result)
     assert any(
-        each.category is ConvergenceWarning and f"{failed} at tau" in str(each.message) for each in caught
+        each.category is ConvergenceWarning and f"{count} at tau" in str(each.message) for each in caught
     )
 
 

@@ -1,13 +1,15 @@
 """Pieces that several of the papers' designs share."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from frequentist.arguments import check_count, check_fraction
+from frequentist.arguments import check_choice, check_count, check_fraction
 from frequentist.compiled import Floats, Ints
+from frequentist.inference.uncertainty import Draws
 from frequentist.results.fit import Fit
 
 
@@ -22,9 +24,17 @@ def exchangeable_normal(cluster: Ints, rho: float, rng: np.random.Generator) -> 
     return math.sqrt(rho) * shared + math.sqrt(1 - rho) * rng.standard_normal(len(cluster))
 
 
+def with_papers_intervals(fit: Fit, interval: str = "normal") -> Fit:
+    """The fit with the paper's kind of interval in place of Student's t, if it has resamples."""
+    draws = fit.record.uncertainty
+    if not isinstance(draws, Draws):
+        return fit
+    return replace(fit, record=replace(fit.record, uncertainty=replace(draws, interval=interval)))
+
+
 def papers_summary(fit: Fit, interval: str = "normal") -> pd.DataFrame:
-    """The summary with the paper's kind of interval, if the fit has any."""
-    return fit.summary(interval if fit.record.uncertainty.gives_intervals else None)
+    check_choice(interval, "interval", ("normal", "percentile", "t"))
+    return with_papers_intervals(fit, interval).summary()
 
 
 def resampling(n_resamples: int, inference: str = "bootstrap") -> dict[str, Any]:

@@ -13,8 +13,8 @@ from frequentist.models.clustered_survival import ClusteredSurvival
 from frequentist.simulation.papers.common import (
     check_correlation,
     exchangeable_normal,
-    papers_summary,
     resampling,
+    with_papers_intervals,
 )
 from frequentist.simulation.trial import Estimator
 
@@ -81,4 +81,4 @@ def _fit(data: pd.DataFrame, seed: int | None = None, **options: Any) -> Any:
     model = ClusteredSurvival(
         "time ~ z", data, event="event", cluster="cluster", link="identity", beyond_follow_up="keep"
     )
-    return papers_summary(model.fit(seed=seed, progress=False, **options))
+    return with_papers_intervals(model.fit(seed=seed, progress=False, **options))
