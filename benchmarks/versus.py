@@ -93,8 +93,9 @@ def many_quantiles() -> Iterator[Row]:
 
 
 def _ji(data: pd.DataFrame, kendall: float) -> bqr.DependentCensoring:
+    as_published: dict[str, Any] = {"step": 0.01, "censoring_model": "quantile"}
     return bqr.DependentCensoring(
-        "time ~ z1 + z2", data, event="event", dependent="dependent", kendall=kendall, step=0.01
+        "time ~ z1 + z2", data, event="event", dependent="dependent", kendall=kendall, **as_published
     )
 
 
