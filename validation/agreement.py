@@ -72,7 +72,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     tables = {
         name: bqr.compare(
-            fit=model.fit(taus, seed=1, **options), posterior=bqr.sample(model, taus, seed=1)
+            fit=model.fit(taus, seed=1, **options), posterior=bqr.sample(model, taus, seed=1, n_resamples=500)
         ).agreement()
         for name, (model, taus, options) in cases().items()
     }
@@ -83,5 +83,6 @@ if __name__ == "__main__":
         least_ratio=("se_ratio", "min"),
         greatest_ratio=("se_ratio", "max"),
         flagged=("disagree", "sum"),
+        spread_not_checked=("note", lambda notes: (notes != "").sum()),
     )
     print(spans.round(2).to_string(), table[table["disagree"]].round(2).to_string(index=False), sep="\n\n")

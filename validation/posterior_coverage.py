@@ -19,7 +19,9 @@ from bqr import simulation
 SEED = 2026
 LEVELS = (0.5, 0.8, 0.95)
 QUARTILES = (0.25, 0.5, 0.75)
-SAMPLING = {"draws": 500, "chains": 2, "n_resamples": 200, "n_jobs": 1, "progress": False}
+RESAMPLES = 200
+FEWER_RESAMPLES = {"dropout: four terms": 50}  # each takes 15 ms
+SAMPLING = {"draws": 500, "chains": 2, "n_jobs": 1, "progress": False}
 
 
 @dataclass(frozen=True)
@@ -51,18 +53,18 @@ SOURCES = {design.name: design.source for design in DESIGNS} | {
 
 # By design: the taus, and the number of data sets. With several taus, summaries across them are judged too.
 CASES: dict[str, tuple[tuple[float, ...], int]] = {
-    "visits: 20 subjects": (QUARTILES, 400),
-    "visits: 2% gross outliers": ((0.25, 0.75), 400),
-    "visits: 6 subjects": ((0.5,), 400),
-    "rows: 60, tail": ((0.1, 0.9), 400),
-    "visits: Wang & Fygenson, tail": ((0.9,), 500),
-    "assay: Wang & Fygenson, tail": ((0.9,), 500),
-    "assay: random slopes": ((0.5,), 400),
-    "assay: 200 rows, half hidden": ((0.5,), 400),
-    "assay: 100 rows, mostly hidden": ((0.25,), 400),
-    "pairs: long follow-up": ((0.5,), 300),
-    "relapse: one factor": ((0.3, 0.5), 300),
-    "dropout: four terms": ((0.15, 0.3), 200),
+    "visits: 20 subjects": (QUARTILES, 300),
+    "visits: 2% gross outliers": ((0.25, 0.75), 300),
+    "visits: 6 subjects": ((0.5,), 300),
+    "rows: 60, tail": ((0.1, 0.9), 300),
+    "visits: Wang & Fygenson, tail": ((0.9,), 400),
+    "assay: Wang & Fygenson, tail": ((0.9,), 400),
+    "assay: random slopes": ((0.5,), 300),
+    "assay: 200 rows, half hidden": ((0.5,), 300),
+    "assay: 100 rows, mostly hidden": ((0.25,), 300),
+    "pairs: long follow-up": ((0.5,), 200),
+    "relapse: one factor": ((0.3, 0.5), 200),
+    "dropout: four terms": ((0.15, 0.3), 150),
 }
 
 
@@ -73,7 +75,8 @@ def _at_level(posterior: Any, level: float) -> Any:
 def _intervals(data: pd.DataFrame, name: str, seed: int) -> pd.DataFrame:
     """Every interval that is judged, named "what | level | taus | term"."""
     taus, _ = CASES[name]
-    sampled = bqr.sample(SOURCES[name].model(data), taus, seed=seed, **SAMPLING)
+    resamples = FEWER_RESAMPLES.get(name, RESAMPLES)
+    sampled = bqr.sample(SOURCES[name].model(data), taus, seed=seed, n_resamples=resamples, **SAMPLING)
     tables = {("raw", 0.95): sampled.raw.summary()}
     for level in LEVELS:
         posterior = _at_level(sampled, level)

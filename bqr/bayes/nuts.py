@@ -5,6 +5,7 @@ coefficients are padded with independent standard normals, so that models of dif
 """
 
 import threading
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -65,7 +66,9 @@ def _compiled(build: Callable[[dict[str, Any], int], None], arrays: dict[str, Fl
     arrays = {name: np.ascontiguousarray(values) for name, values in arrays.items()}
     with _COMPILING:
         if (build, size) not in _GRAPHS:
-            with pm.Model(model=None) as model:  # and so no part of a model that the user has open
+            # With `model=None` it is no part of a model that the user has open.
+            with pm.Model(model=None) as model, warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "(?s).*faster on contiguous arrays")  # under PyMC 5
                 build({name: pm.Data(name, values) for name, values in arrays.items()}, size)
                 _GRAPHS[build, size] = nutpie.compile_pymc_model(model, freeze_model=False)
     return _GRAPHS[build, size].with_data(**arrays)

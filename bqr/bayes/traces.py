@@ -60,8 +60,9 @@ def error_of_sd(theta: Floats, unwhiten: Floats) -> Floats:
     moving, beta = _moving_terms(theta, unwhiten)
     error = np.full(theta.shape[2:], np.nan)
     if moving.any():
-        standard = (beta - beta.mean(("chain", "draw"))) / beta.std(("chain", "draw"))
-        error[moving] = az.mcse(standard, method="sd")["beta"].to_numpy()
+        squares = (beta - beta.mean(("chain", "draw"))) ** 2
+        scatter = squares.std(("chain", "draw")) / squares.mean(("chain", "draw"))
+        error[moving] = (scatter / (2 * az.ess(squares, method="mean") ** 0.5))["beta"].to_numpy()
     return error
 
 

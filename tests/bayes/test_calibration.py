@@ -7,6 +7,10 @@ import pytest
 from scipy import stats
 
 import bqr
+from bqr.bayes.calibration import calibrate
+from bqr.bayes.likelihood import Likelihood
+from bqr.bayes.moves import Moves
+from bqr.bayes.response import Response
 
 SEX = "Sex[T.Male]"
 ROUGH = {"draws": 300, "chains": 1, "n_resamples": 100, "n_jobs": 1}
@@ -60,6 +64,28 @@ def test_few_clusters_widen_each_level_as_students_t_does():
     std_errors = widths / (2 * stats.t.isf([0.25, 0.1, 0.025], df))
     np.testing.assert_allclose(std_errors, std_errors.mean(), rtol=0.06)
     assert std_errors.mean() == pytest.approx(stats.sem(means) / stats.norm.pdf(0), rel=0.25)
+
+
+def test_the_small_sample_corrections_have_their_values():
+    """For the median of 20 clusters of 5 rows, one row's leverage is 1/100 and a cluster's 1/20."""
+    rng = np.random.default_rng(0)
+    model = bqr.Longitudinal("y ~ 1", {"y": rng.normal(size=100), "id": np.arange(100) // 5}, cluster="id")
+    problem = model.problem(0.5)
+    mode = problem.solve_whitened()
+    moves = rng.normal(size=(200, 1))
+    found = calibrate(
+        Likelihood.of(problem, mode, 0.5),
+        stats.norm.ppf((np.arange(4000)[:, None] + 0.5) / 4000),
+        response=Response(to_w=None, to_a=None, near_rows=10, mc_error=0),
+        moves=Moves(moves, rootless=0, mc_error=0),
+        support=model.supports([0.5], mode[None])[0],
+    )
+    variance = moves.var(ddof=1) * (100 / 99) / (1 - (1 / 20 - 1 / 100))
+    df = 1 / (1 / 19 + 1 / 10)
+    assert found.covariance[0, 0] == pytest.approx(variance)
+    assert found.df[0] == pytest.approx(df)
+    upper = np.quantile(found.coefficients(found.widened), [0.75, 0.975])
+    np.testing.assert_allclose(upper, np.sqrt(variance) * stats.t.ppf([0.75, 0.975], df), rtol=0.005)
 
 
 def test_a_term_that_one_cluster_determines_has_no_interval():
