@@ -114,7 +114,7 @@ def test_jittering_a_rounded_response(lower):
     rng = np.random.default_rng(1)
     arm = np.arange(1200) % 2
     latent = 2.2 + 0.2 * arm + rng.normal(size=1200)
-    table = pd.DataFrame({"arm": arm, "y": latent.round().clip(lower)})
+    table = pd.DataFrame({"arm": arm, "y": latent.round().clip(lower, np.inf)})
     options = {"inference": "bootstrap", "n_resamples": 60, "seed": 1}
     model = bqr.DetectionLimit("y ~ arm", table, lower=lower)
     message(
