@@ -32,6 +32,7 @@ class Response(NamedTuple):
     to_a: Floats
     near_rows: float  # the effective number of rows whose side of the plane is in doubt
     mc_error: Floats  # that the draws leave in each term's standard deviation, relative to it
+    strayed: bool = False  # some draws left for where a limit makes the likelihood flat
 
 
 class _Moments(NamedTuple):
@@ -125,4 +126,6 @@ def find_response(likelihood: Likelihood, draws: Floats) -> Response:
     with np.errstate(invalid="ignore"):
         scatter = np.nan_to_num(np.std(spreads, axis=0, ddof=1) / np.mean(spreads, axis=0))
     to_w, to_a = _derivatives(likelihood, total)
-    return Response(to_w, to_a, _near_rows(likelihood, total.above), mc_error=scatter / np.sqrt(count))
+    # Batches that differ by more than their mean are no noise: one of them has been somewhere else.
+    strayed = likelihood.problem.limits is not None and bool(scatter.max() > 1)
+    return Response(to_w, to_a, _near_rows(likelihood, total.above), scatter / np.sqrt(count), strayed)

@@ -53,7 +53,7 @@ def review_calibration(trace: Trace, runs: Sequence[WeakRun]) -> list[Finding]:
     return [
         *_failed_resamples(taus, runs),
         *_plateau(taus[unbounded]),
-        *_monte_carlo_error(taus, trace, by_default=runs[0].settings.tolerance is not None),
+        *_monte_carlo_error(taus, trace, unbounded, by_default=runs[0].settings.tolerance is not None),
     ]
 
 
@@ -84,7 +84,7 @@ def _failed_resamples(taus: Floats, runs: Sequence[WeakRun]) -> list[Finding]:
 
 
 def _reaches_plateau(run: WeakRun) -> Flags:
-    """The taus at which many draws leave too few rows within their limits to determine the terms."""
+    """The taus at which a chain strayed, or many draws leave too few rows within their limits to fix the terms."""
     reaches = np.zeros(len(run.taus), bool)
     xt = run.model.design.rows.xt
     for t in run.calibrations:
@@ -92,7 +92,9 @@ def _reaches_plateau(run: WeakRun) -> Flags:
             draws = run.chains[t].draws
             fitted = draws[:: 1 + len(draws) * xt.shape[1] // _MOST_CELLS] @ xt
             within = np.sum((fitted > limits[0]) & (fitted < limits[1]), axis=1)
-            reaches[t] = np.mean(within <= len(xt)) > _UNBOUNDED
+            response = run.responses[t]
+            strayed = response is not None and response.strayed
+            reaches[t] = strayed or np.mean(within <= len(xt)) > _UNBOUNDED
     return reaches
 
 
@@ -101,18 +103,18 @@ def _plateau(taus: Floats) -> list[Finding]:
         return []
     warning = (
         f"The quantile is barely identified at tau {list_taus(taus)}: the data allow that it lies beyond the limit "
-        "in nearly every row. The likelihood is flat there, so only the prior bounds the intervals. Choose a tau "
-        "further from the limit, or see the rank intervals of model.fit, which can be infinite."
+        "in nearly every row that informs some term. The likelihood is flat there, so only the prior bounds the "
+        "intervals. Choose a tau further from the limit, or see the rank intervals of model.fit, which can be infinite."
     )
     return [Finding("not identified", review.note_at("Barely identified", taus), warning)]
 
 
-def _monte_carlo_error(taus: Floats, trace: Trace, by_default: bool) -> list[Finding]:
-    """With the arguments that would bring the worst tau's under the aim.
+def _monte_carlo_error(taus: Floats, trace: Trace, unbounded: Flags, by_default: bool) -> list[Finding]:
+    """With the arguments that would bring the worst tau's under the aim, which none can where it is `unbounded`.
 
     It is only a note if the user chose the number of resamples, or if the chains have a warning already.
     """
-    total = trace.diagnostics["mc_error"]
+    total = np.where(unbounded, 0, trace.diagnostics["mc_error"])
     if not np.any(total > _AIMED_ERROR):
         return []
     worst = np.nanargmax(total)

@@ -103,7 +103,9 @@ def _steady_response(likelihood: Likelihood, draws: Floats, settings: Settings) 
     times = min(int(np.ceil((response.mc_error.max() / settings.tolerance) ** 2)), _MOST_FURTHER_DRAWS)
     longer = replace(settings.sampler, draws=times * settings.sampler.draws)
     further = longer.with_weak_prior(likelihood, settings.seed(likelihood.tau, times))
-    return find_response(likelihood, np.concatenate([draws, further.draws]))
+    pooled = find_response(likelihood, np.concatenate([draws, further.draws]))
+    # A response from where the posterior's own draws never went would not be theirs.
+    return response._replace(strayed=True) if pooled.strayed else pooled
 
 
 def run_weak(model: Model, taus: Floats, settings: Settings, bar: Any) -> WeakRun:

@@ -1,6 +1,7 @@
 """Data unlike the papers' designs, and the Monte Carlo error."""
 
 import re
+import warnings
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ import bqr
 from bqr.bayes.calibration import calibrate
 from bqr.bayes.likelihood import Likelihood
 from bqr.bayes.moves import Moves
-from bqr.bayes.response import Response
+from bqr.bayes.response import Response, find_response
 
 SEX = "Sex[T.Male]"
 ROUGH = {"draws": 300, "chains": 1, "n_resamples": 100, "n_jobs": 1}
@@ -137,3 +138,28 @@ def test_agreement_says_where_a_spread_is_no_check(models):
         posterior = bqr.sample(models[name], seed=1, chains=2, n_resamples=100)
         notes = bqr.compare(fit=fit, posterior=posterior).agreement()["note"]
         assert (notes.str.contains("no independent check") == borrowed).all()
+
+
+def test_further_draws_that_stray_to_a_plateau_do_not_set_the_spread(monkeypatch):
+    """One arm's quantile may lie under the limit, and a stretch of the further chain is put far below it."""
+    rng = np.random.default_rng(0)
+    arm = np.arange(300) % 2
+    data = {"arm": arm, "y": np.maximum(2 - 1.4 * arm + rng.normal(size=300), 0)}
+    model = bqr.DetectionLimit("y ~ arm", data, lower=0)
+    options = {"draws": 200, "chains": 2, "n_jobs": 1, "seed": 1}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        calm = bqr.sample(model, **options)
+
+    def with_a_stray(likelihood, draws):
+        if len(draws) > 400:
+            draws = draws.copy()
+            draws[-20:] = np.linalg.solve(model.design.unwhiten, [2, -30])
+        return find_response(likelihood, draws)
+
+    monkeypatch.setattr("bqr.bayes.weak.find_response", with_a_stray)
+    with pytest.warns(Warning) as caught:
+        posterior = bqr.sample(model, **options)
+    assert any("likelihood is flat" in str(each.message) for each in caught)
+    assert "Barely identified" not in repr(calm)
+    np.testing.assert_allclose(posterior.se, calm.se, rtol=0.2)
