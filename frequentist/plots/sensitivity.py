@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from frequentist.compiled import Floats
+from frequentist.plots.coefficients import extent
 from frequentist.plots.style import GREY, PALETTE, add_legend, panels, plain
 
 
@@ -21,6 +22,15 @@ def _density(axis: Axes, values: Floats, **look: Any) -> Any:
     x, height = (edges[1:] + edges[:-1]) / 2, share / np.diff(edges)
     axis.fill_between(x, height, color=look["color"], alpha=0.15, linewidth=0)
     return axis.plot(x, height, **look)[0]
+
+
+def _draw_intervals(axis: Axes, fits: pd.DataFrame, shown: Floats, color: str) -> None:
+    """On an axis that spans `shown` and zero. An infinite end runs off the panel."""
+    low, high = float(shown.min(initial=0)), float(shown.max(initial=0))
+    margin = 0.05 * (high - low or 1.0)
+    lower, upper = (fits[end].clip(low - 2 * margin, high + 2 * margin) for end in ("lower", "upper"))
+    axis.vlines(fits["kendall"], lower, upper, color=color, linewidth=1)
+    axis.set_ylim(low - margin, high + margin)
 
 
 def plot_sensitivity(
@@ -54,7 +64,7 @@ def plot_sensitivity(
         else:
             fits = sweep[sweep["term"] == term]
             x, estimate = fits["kendall"], fits["estimate"]
-            axis.vlines(x, fits["lower"], fits["upper"], color=orange, linewidth=1)
+            _draw_intervals(axis, fits, extent([part, fits, pooled[pooled["term"] == term]]), orange)
         handles["frequentist"] = axis.plot(x, estimate, "s", color=orange, fillstyle="none", markersize=5)[0]
         low, high = axis.get_xlim()
         place = high + 0.07 * (high - low)
