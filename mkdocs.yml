@@ -52,6 +52,7 @@ nav:
       - files.md
       - datasets.md
       - quantreg.md
+      - upgrading.md
   - Evidence:
       - validation.md
       - field-trial.md
