@@ -20,7 +20,7 @@ SEED = 2026
 LEVELS = (0.5, 0.8, 0.95)
 QUARTILES = (0.25, 0.5, 0.75)
 RESAMPLES = 200
-FEWER_RESAMPLES = {"dropout: four terms": 50}  # each takes 15 ms
+FEWER_RESAMPLES = {"dropout: four terms": 50, "relapse: study ends": 100}  # where a resample is slow
 SAMPLING = {"draws": 500, "chains": 2, "n_jobs": 1, "progress": False}
 
 
@@ -63,6 +63,8 @@ CASES: dict[str, tuple[tuple[float, ...], int]] = {
     "assay: 200 rows, half hidden": ((0.5,), 300),
     "assay: 100 rows, mostly hidden": ((0.25,), 300),
     "pairs: long follow-up": ((0.5,), 200),
+    "pairs: study ends, factors": ((0.5,), 200),
+    "relapse: study ends": ((0.5,), 100),
     "relapse: one factor": ((0.3, 0.5), 200),
     "dropout: four terms": ((0.15, 0.3), 150),
 }
