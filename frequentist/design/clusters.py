@@ -1,37 +1,38 @@
 """From columns of labels to groups of rows: clusters and strata."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from frequentist.compiled import Ints
+from frequentist.design.columns import Column, Columns
 from frequentist.errors import DataError, DataWarning, warn
 from frequentist.groups import Groups
 
 FEW_CLUSTERS = 15
 
 
-def _codes(column: pd.Series) -> Ints:
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiu":
-        values = column.to_numpy()
+def _codes(column: Column) -> Ints:
+    if column.has_kind("fiu"):
+        values = column.cells
         if np.all(values[1:] >= values[:-1]):  # as most tables come, and much quicker
             return np.concatenate([[0], np.cumsum(values[1:] > values[:-1])])
     try:
-        codes = pd.factorize(column, sort=True)[0]
+        codes = pd.factorize(column.series(), sort=True)[0]
     except TypeError:  # labels of mixed types, or lists, which do not sort or hash
-        codes = pd.factorize(column.map(repr), sort=True)[0]
+        codes = pd.factorize(column.series().map(repr), sort=True)[0]
     return codes.astype(np.int64)
 
 
 def group_by(data: pd.DataFrame, names: Sequence[str]) -> Groups:
     """One group for each combination of these columns that occurs; a single group for no column."""
-    return (
-        _combinations([data[name] for name in names]) if names else Groups(np.zeros(len(data), np.int64), 1)
-    )
+    if not names:
+        return Groups(np.zeros(len(data), np.int64), 1)
+    return _combinations([Column.of(data[name]) for name in names])
 
 
-def _combinations(columns: Sequence[pd.Series]) -> Groups:
+def _combinations(columns: Sequence[Column]) -> Groups:
     codes = _codes(columns[0])
     for column in columns[1:]:
         codes = np.unique(codes * len(codes) + _codes(column), return_inverse=True)[1]
@@ -48,8 +49,9 @@ def group_labels(data: pd.DataFrame, names: Sequence[str], groups: Groups) -> li
     return [", ".join(setting(name, data[name].iloc[row]) for name in names) or "all" for row in firsts]
 
 
-def make_clusters(columns: Mapping[str, pd.Series], names: Sequence[str], *, rows: int) -> Groups:
+def make_clusters(columns: Columns, names: Sequence[str]) -> Groups:
     """The independent units: the clusters, or the rows if no column is named."""
+    rows = columns.rows
     if not names:
         return Groups(np.arange(rows), rows)
     clusters = _combinations([columns[name] for name in names])

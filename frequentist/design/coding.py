@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from frequentist.compiled import Floats, Ints
+from frequentist.compiled import Floats
+from frequentist.design.columns import Column, Columns, Levels
 from frequentist.design.evaluation import Constants, evaluate_all
-from frequentist.design.parsing import factors, is_code, is_column
+from frequentist.design.parsing import bare_label, factors, is_code, is_column
 
-_BARE_C = re.compile(r"C\(([A-Za-z_]\w*)\)", re.ASCII)
 _SEVERAL_COLUMNS = re.compile(r"\b(C|bs|cc|cr|cs|poly|hashed)\(")
 
 
@@ -30,27 +30,10 @@ class Coded(NamedTuple):
     constants: Constants
 
 
-class Levels(NamedTuple):
-    """A column of labels."""
-
-    codes: Ints
-    levels: list[Any]  # in the order of the codes
-
-    def in_order(self) -> "Levels":
-        """The same labels, coded by their sorted levels."""
-        order = sorted(range(len(self.levels)), key=self.levels.__getitem__)
-        return Levels(np.argsort(order)[self.codes], [self.levels[k] for k in order])
-
-
-def code_plainly(
-    side: Any, data: pd.DataFrame, columns: Mapping[str, pd.Series], most: int, known: Mapping[str, Levels]
-) -> Coded | None:
-    """`None` unless the side is plain, and makes at most `most` terms.
-
-    `columns` are those of `data`, and `known` has the codes of some, in any order of their levels.
-    """
+def code_plainly(side: Any, columns: Columns, most: int) -> Coded | None:
+    """`None` unless the side is plain, and makes at most `most` terms."""
     constants: Constants = {}
-    values = _read_factors(side, data, columns, constants, known)
+    values = _read_factors(side, columns, constants)
     if values is None or not _follows_its_margins(side, values):
         return None
     parts = [[values[each.expr] for each in term.factors] for term in side]
@@ -60,7 +43,7 @@ def code_plainly(
     if count > most:
         return None
 
-    xt = np.empty((count, len(data)))
+    xt = np.empty((count, columns.rows))
     terms: list[str] = []
     for term, part in zip(side, parts, strict=True):
         names, product = _columns_of(term.factors[0].expr, part[0])
@@ -77,22 +60,16 @@ def code_plainly(
     return Coded(xt, tuple(terms), levels, constants)
 
 
-def _read_factors(
-    side: Any,
-    data: pd.DataFrame,
-    columns: Mapping[str, pd.Series],
-    constants: Constants,
-    known: Mapping[str, Levels],
-) -> dict[str, Levels | Floats] | None:
+def _read_factors(side: Any, columns: Columns, constants: Constants) -> dict[str, Levels | Floats] | None:
     values: dict[str, Any] = {}
     expressions = []
     for factor in factors(side):
         name = factor.expr
         if is_column(factor) and name != "1":
-            numbers = _numbers(columns[name])
-            values[name] = _levels(columns[name], known.get(name)) if numbers is None else numbers
-        elif is_code(factor) and (bare := _BARE_C.fullmatch(name)) and bare[1] in columns:
-            values[name] = _levels(columns[bare[1]], known.get(bare[1]))
+            column = columns[name]
+            values[name] = column.to_numpy(float) if column.has_kind("fiub") else _levels(column)
+        elif (labelled := bare_label(factor)) and labelled in columns.by_name:
+            values[name] = _levels(columns[labelled])
         elif is_code(factor) and not _SEVERAL_COLUMNS.search(name):
             expressions.append(name)
         elif name == "1" and not is_column(factor) and side[0].factors == (factor,):
@@ -101,32 +78,25 @@ def _read_factors(
             return None
     if expressions:
         try:
-            computed = evaluate_all(expressions, data, constants)
+            computed = evaluate_all(expressions, columns.frame, constants)
         except Exception:  # the user's own code may raise anything, and formulaic's route explains it
             return None
         for name, each in computed.items():
-            is_one_column = type(each) in (pd.Series, np.ndarray) and each.shape == (len(data),)
+            is_one_column = type(each) in (pd.Series, np.ndarray) and each.shape == (columns.rows,)
             values[name] = np.asarray(each) if is_one_column and each.dtype == np.float64 else None
     return None if any(each is None for each in values.values()) else values
 
 
-def _numbers(column: pd.Series) -> Floats | None:
-    is_numeric = isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub"
-    return column.to_numpy(float) if is_numeric else None
-
-
-def _levels(column: pd.Series, known: Levels | None) -> Levels | None:
+def _levels(column: Column) -> Levels | None:
     """Of a column that `Formula.tidy_factors` has seen: it is complete, and all its levels occur."""
-    if known is not None:
-        return known.in_order()
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return Levels(column.array.codes, list(column.dtype.categories))
-    if not (isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiubO"):
+        return Levels(column.cells.codes, list(column.dtype.categories))
+    if not column.has_kind("fiubO"):
         return None
-    codes, distinct = pd.factorize(column.to_numpy())
-    if column.dtype.kind == "O" and not all(type(each) is str for each in distinct):
+    coded = column.coded()
+    if column.has_kind("O") and not all(type(each) is str for each in coded.levels):
         return None
-    return Levels(codes, distinct.tolist()).in_order()
+    return coded.in_order()
 
 
 def _follows_its_margins(side: Any, values: Mapping[str, Levels | Floats]) -> bool:

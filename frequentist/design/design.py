@@ -12,6 +12,7 @@ import pandas as pd
 from frequentist.compiled import Flags, Floats
 from frequentist.design.cells import rows_at_fault
 from frequentist.design.clusters import make_clusters
+from frequentist.design.columns import Columns
 from frequentist.design.encoder import Encoder
 from frequentist.design.entry import warn_of_start_stop_rows
 from frequentist.design.formula import Formula, refuse_non_finite
@@ -44,7 +45,7 @@ class Design(Stored, stored_as="design"):
     formula: Formula
     encoder: Encoder
     link: Link
-    data: pd.DataFrame  # the columns in use, indexed by position
+    columns: Columns  # those in use
     labels: pd.Index  # the rows' labels in the caller's table, for messages
     derived: dict[str, Floats]  # what a model needs of each row beside the formula, by role, such as "event"
     response: Floats  # the formula's left side
@@ -60,6 +61,11 @@ class Design(Stored, stored_as="design"):
     @property
     def terms(self) -> tuple[str, ...]:
         return self.encoder.terms
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """The columns in use, indexed by position."""
+        return self.columns.frame
 
     @cached_property
     def x(self) -> Floats:
@@ -125,10 +131,10 @@ class Design(Stored, stored_as="design"):
 
     def _state(self, rows: bool) -> dict[str, Any]:
         state = super()._state(rows)
-        del state["rows"]
+        del state["rows"], state["columns"]
         if self.weight_column is None:  # so that only weighted results are new to an earlier release
             del state["weights"], state["weight_column"], state["weightless"]
-        return state | {"whitened": self.rows.xt, "clusters": self.clusters.codes}
+        return state | {"data": self.data, "whitened": self.rows.xt, "clusters": self.clusters.codes}
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
@@ -144,6 +150,7 @@ class Design(Stored, stored_as="design"):
         ):
             raise ValueError("the arrays of the design do not fit together")
         clusters = Groups(codes, int(codes.max()) + 1)
+        state["columns"] = Columns.of(state.pop("data"))
         return super()._from_state(state | {"rows": _weighted_rows(xt, weights), "clusters": clusters})
 
 
@@ -196,19 +203,16 @@ def build_design(
         warn_of_start_stop_rows(table, parsed.response)
     weightless = 0 if weights is None else use_weights(table, weights)
     table.drop_incomplete()
-    columns = dict(table.columns)
-    words = table.coded_words()
-    parsed.tidy_factors(columns, words)
-    data = table.frame(columns)
-    response = parsed.response_values(data, columns)
+    columns = parsed.tidy_factors(table.snapshot())
+    response = parsed.response_values(columns)
     if fill_response is not None:
         response = fill_response(table, response)
     refuse_non_finite(response[None], (parsed.response,), table.labels)
     y = _linked(transform, response, parsed.response, table.labels)
-    encoder, xt = parsed.encode(data, columns, words)
+    encoder, xt = parsed.encode(columns)
     refuse_non_finite(xt, encoder.terms, table.labels)
     factor = whiten(xt, encoder.terms)
-    clusters = make_clusters(columns, cluster_columns, rows=len(data))
+    clusters = make_clusters(columns, cluster_columns)
     row_weights = None if weights is None else normalise(table.columns[weights].to_numpy(float))
     if row_weights is not None:
         refuse_weightless_terms(xt, row_weights, factor=factor, terms=encoder.terms, name=str(weights))
@@ -217,7 +221,7 @@ def build_design(
         formula=parsed,
         encoder=encoder,
         link=transform,
-        data=data,
+        columns=columns,
         labels=table.labels,
         derived=table.derived,
         response=response,
@@ -228,14 +232,15 @@ def build_design(
         weights=row_weights,
         weight_column=weights,
         weightless=weightless,
-        wording=_wording(labels, table, data, names=[parsed.response, *encoder.terms]),
+        wording=_wording(labels, table, columns, names=[parsed.response, *encoder.terms]),
     )
 
 
-def _wording(labels: LabelsArgument, table: Table, data: pd.DataFrame, names: list[str]) -> Labels:
+def _wording(labels: LabelsArgument, table: Table, columns: Columns, names: list[str]) -> Labels:
     """The labels that the table brings, and over them the user's. `names` may have one, as any column may."""
     if labels is None and not table.frame_as_given().attrs:
         return Labels()
+    data = columns.frame
     own = read_labels(labels)
     refuse_unknown_columns(own, [*table.names, *data, *names])
     refuse_unknown_levels(own, data)

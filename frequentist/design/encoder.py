@@ -3,7 +3,6 @@
 import copy
 import re
 import warnings
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,7 +13,8 @@ from formulaic.errors import DataMismatchWarning
 from formulaic.parser.types import Factor, Term
 
 from frequentist.compiled import Floats
-from frequentist.design.coding import Levels, code_plainly
+from frequentist.design.coding import code_plainly
+from frequentist.design.columns import Columns
 from frequentist.design.evaluation import Constants, as_numbers, evaluate_all
 from frequentist.design.parsing import factors, is_code, is_column, parse, reason
 from frequentist.design.trust import refuse_unknown_code
@@ -22,8 +22,6 @@ from frequentist.design.whitening import TIED_KNOTS
 from frequentist.errors import DataError
 from frequentist.storage.state import Stored
 from frequentist.storage.tables import as_label
-
-Columns = Mapping[str, pd.Series]  # a table's columns by name, which pandas takes 20 µs each time to look up
 
 
 @dataclass(frozen=True)
@@ -63,7 +61,9 @@ class Encoder(Stored, stored_as="encoder"):
     def matrix(self, data: pd.DataFrame) -> Floats:
         """The covariates, transposed: (terms, rows)."""
         if self.columns is not None:
-            return _stack_columns(self.columns, data, len(data))
+            return _stack_columns(
+                [1.0 if name is None else data[name].to_numpy() for name in self.columns], len(data)
+            )
         if not self.trusted:
             refuse_unknown_code(self.formula, data.columns)
         constants = copy.deepcopy(self.constants)
@@ -108,10 +108,10 @@ def _transposed(matrix: Any) -> Floats:
     return np.array(np.asarray(matrix).T, dtype=float, order="C")
 
 
-def _stack_columns(columns: list[str | None], data: Columns, rows: int) -> Floats:
+def _stack_columns(columns: list[Any], rows: int) -> Floats:
     xt = np.empty((len(columns), rows))
-    for row, name in zip(xt, columns, strict=True):
-        row[:] = 1.0 if name is None else data[name].to_numpy()
+    for row, values in zip(xt, columns, strict=True):
+        row[:] = values
     return xt
 
 
@@ -119,12 +119,11 @@ def plain_columns(side: Any, data: Columns) -> list[str | None] | None:
     """The column behind each term (None for the intercept), if every term is one numeric column."""
     columns: list[str | None] = []
     for term in side:
-        factor = term.factors[0]
-        kind = factor.eval_method.value
-        if len(term.factors) == 1 and kind == "literal" and factor.expr == "1":
-            columns.append(None)
-        elif len(term.factors) == 1 and kind == "lookup" and data[factor.expr].dtype == np.float64:
+        factor, *others = term.factors
+        if not others and is_column(factor) and data[factor.expr].dtype == np.float64:
             columns.append(factor.expr)
+        elif not others and factor.expr == "1" and factor.eval_method is Factor.EvalMethod.LITERAL:
+            columns.append(None)
         else:
             return None
     return columns
@@ -157,20 +156,14 @@ def _remedy(side: Any) -> str:
     return "Check those columns."
 
 
-def learn_plainly(
-    formula: str,
-    side: Any,
-    data: pd.DataFrame,
-    columns: Columns,
-    most: int,
-    known: Mapping[str, Levels] | None = None,
-) -> tuple[Encoder, Floats] | None:
+def learn_plainly(formula: str, side: Any, columns: Columns, most: int) -> tuple[Encoder, Floats] | None:
     """As `learn`, for a side that does not need formulaic and makes at most `most` terms; or else `None`."""
     plain = plain_columns(side, columns)
     if plain is not None and len(plain) <= most:
         terms = tuple(name or "Intercept" for name in plain)
-        return Encoder(formula, terms, plain), _stack_columns(plain, columns, len(data))
-    coded = code_plainly(side, data, columns, most, known or {})
+        values = [1.0 if name is None else columns[name].cells for name in plain]
+        return Encoder(formula, terms, plain), _stack_columns(values, columns.rows)
+    coded = code_plainly(side, columns, most)
     if coded is None:
         return None
     return Encoder(

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import accumulate, combinations
 
+from frequentist.design.columns import Columns
 from frequentist.design.design import Design
 from frequentist.design.expressions import quoted
 from frequentist.design.formula import Formula
@@ -82,15 +83,16 @@ def _redesign(design: Design, terms: Sequence[Term]) -> list[Design]:
     try:
         refuse_unknown_code(text, design.data.columns)  # the model may have come from a file
         formula = Formula(text, Table(design.data))
-        data = design.data.copy()
-        formula.tidy_factors(data)
-        encoder, xt = formula.encode(data)
+        columns = formula.tidy_factors(Columns.of(design.data))
+        encoder, xt = formula.encode(columns)
         factor = whiten(xt, encoder.terms)
     except DataError:
         return []
     if len(xt) <= len(design.terms):
         return []
-    return [replace(design, formula=formula, data=data, encoder=encoder, rows=make_rows(xt), factor=factor)]
+    return [
+        replace(design, formula=formula, columns=columns, encoder=encoder, rows=make_rows(xt), factor=factor)
+    ]
 
 
 def _terms(formula: Formula) -> tuple[list[Term], dict[str, list[str]]]:

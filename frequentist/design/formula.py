@@ -3,7 +3,6 @@
 import re
 import warnings
 from collections import Counter
-from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -14,9 +13,17 @@ from pandas.api import types
 from frequentist.compiled import Floats
 from frequentist.design import pitfalls
 from frequentist.design.cells import rows_at_fault
-from frequentist.design.coding import Levels
-from frequentist.design.encoder import Columns, Encoder, evaluate, learn, learn_plainly
-from frequentist.design.parsing import columns_read, factors, is_code, labelled_column, parse, reason
+from frequentist.design.columns import Column, Columns
+from frequentist.design.encoder import Encoder, evaluate, learn, learn_plainly
+from frequentist.design.parsing import (
+    bare_label,
+    columns_read,
+    factors,
+    is_code,
+    labelled_column,
+    parse,
+    reason,
+)
 from frequentist.design.size import count_terms
 from frequentist.design.table import MANY_LEVELS, Table
 from frequentist.errors import DataError, DataWarning, listing, warn
@@ -71,7 +78,8 @@ class Formula(Stored, stored_as="formula"):
         self.response = str(parsed.lhs[0])
         left, right = factors(parsed.lhs), factors(parsed.rhs)
         for factor in filter(is_code, left + right):
-            pitfalls.refuse_misleading_code(factor.expr)
+            if not bare_label(factor):
+                pitfalls.refuse_misleading_code(factor.expr)
         self.outcomes = list(dict.fromkeys(name for each in left for name in columns_read(each, table.names)))
         self.covariates = list(
             dict.fromkeys(name for each in right for name in columns_read(each, table.names))
@@ -114,56 +122,51 @@ class Formula(Stored, stored_as="formula"):
         for name in self.covariates:
             (table.factor if name in self.labelled else table.variable)(name, "in the formula")
 
-    def is_factor(self, name: str, data: Columns) -> bool:
+    def is_factor(self, name: str, data: pd.DataFrame) -> bool:
         return name in self.labelled or not types.is_numeric_dtype(data[name])
 
-    def tidy_factors(
-        self, data: pd.DataFrame | dict[str, pd.Series], known: Mapping[str, Levels] | None = None
-    ) -> None:
-        """Give factors only the levels that occur, in types that formulaic names well. The `known` are so already."""
+    def tidy_factors(self, columns: Columns) -> Columns:
+        """Give factors only the levels that occur, in types that formulaic names well."""
+        tidy = dict(columns.by_name)
         for name in self.covariates:
-            if known and name in known:
-                levels = known[name].levels
-            elif self.is_factor(name, data):
-                data[name], levels = _tidied(data[name])
-            else:
+            if name not in self.labelled and tidy[name].is_numeric:
                 continue
+            tidy[name], levels = _tidied(tidy[name])
             _warn_of_twins(levels, name)
             if len(levels) == 1:
                 raise DataError(
-                    f"Column {name!r} is constant ({data[name].iloc[0]}), so its effect is aliased with the "
-                    "Intercept. Remove it from the formula."
+                    f"Column {name!r} is constant ({tidy[name].series().iloc[0]}), so its effect is aliased with "
+                    "the Intercept. Remove it from the formula."
                 )
+        return Columns(tidy, columns.rows)
 
-    def response_values(self, data: pd.DataFrame, columns: Columns | None = None) -> Floats:
-        """`columns` are those of `data`, if they are at hand."""
+    def response_values(self, columns: Columns) -> Floats:
         side = parse(self.text).lhs
-        plain = learn_plainly(self.text, side, data, data if columns is None else columns, most=1)
-        values = evaluate(side, data, {})[0] if plain is None else plain[1]
+        plain = learn_plainly(self.text, side, columns, most=1)
+        values = evaluate(side, columns.frame, {})[0] if plain is None else plain[1]
         if len(values) != 1 or not self.outcomes:
             raise DataError(f"The response {self.response!r} must be one column of numbers.")
         return values[0]
 
     def response_at(self, value: float) -> float:
         """The left side where its one column has this value."""
-        return float(self.response_values(pd.DataFrame({self.outcomes[0]: [float(value)]}))[0])
+        one_row = Columns({self.outcomes[0]: Column(np.array([float(value)]))}, rows=1)
+        return float(self.response_values(one_row)[0])
 
-    def encode(
-        self, data: pd.DataFrame, columns: Columns | None = None, known: Mapping[str, Levels] | None = None
-    ) -> tuple[Encoder, Floats]:
+    def encode(self, columns: Columns) -> tuple[Encoder, Floats]:
         """The encoder and the transposed design matrix, refused before it is built if it is too large."""
         side = parse(self.text).rhs
         if "/" in self.text:
-            pitfalls.warn_of_nested_numbers(self.text, data)
-        most = min(len(data), MOST_TERMS, MOST_CELLS // len(data))
-        plain = learn_plainly(self.text, side, data, data if columns is None else columns, most, known)
+            pitfalls.warn_of_nested_numbers(self.text, columns.frame)
+        rows = columns.rows
+        plain = learn_plainly(self.text, side, columns, most=min(rows, MOST_TERMS, MOST_CELLS // rows))
         if plain is not None:
             encoder, xt = plain
         else:
-            least, levels = count_terms(side, data)
-            _refuse_size(least, len(data), levels)
-            encoder, xt = learn(self.text, data)
-            _refuse_size(len(xt), len(data), levels)
+            least, levels = count_terms(side, columns.frame)
+            _refuse_size(least, rows, levels)
+            encoder, xt = learn(self.text, columns.frame)
+            _refuse_size(len(xt), rows, levels)
         if encoder.terms.count("Intercept") > 1:
             raise DataError(
                 "The column 'Intercept' has the name of the model's own. Leave it out, or rename it."
@@ -178,7 +181,7 @@ class Formula(Stored, stored_as="formula"):
                 table.factor(name, "needed to predict", known=fitted[name].unique())
             else:
                 table.numbers(name, "needed to predict")
-        data = table.frame()
+        data = table.snapshot().frame
         complete = data.notna().all(axis=1).to_numpy()
         data, labels = data[complete].reset_index(drop=True), table.labels[complete]
         for name in self.covariates:
@@ -216,23 +219,25 @@ def _pools_rows(encoder: Encoder, fitted: pd.DataFrame, new: pd.DataFrame, xt: F
     return listing(repr(encoder.terms[k]) for k in np.flatnonzero(differs))
 
 
-def _tidied(column: pd.Series) -> tuple[pd.Series, Any]:
+def _tidied(column: Column) -> tuple[Column, Any]:
     """A complete column of labels as `tidy_factors` leaves it, and its levels in the order in which they appear."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        used = pd.unique(column.array.codes)
+        used = pd.unique(column.cells.codes)
         levels = column.dtype.categories[used]
         all_used = len(used) == len(column.dtype.categories)
-        return (column if all_used else column.cat.remove_unused_categories()), levels
-    if types.is_numeric_dtype(column):
+        return (column if all_used else Column(column.cells.remove_unused_categories())), levels
+    if column.is_numeric:
         if not isinstance(column.dtype, np.dtype):
-            column = column.astype(getattr(column.dtype, "numpy_dtype", column.dtype))
-        levels = pd.unique(column.to_numpy())
-        if levels.dtype.kind == "f" and np.all(np.abs(levels) < 2**53) and np.all(levels % 1 == 0):
-            return column.astype(np.int64), levels.astype(np.int64)  # a gap makes 2 into 2.0
-        return column, levels
-    if not (column.dtype == object and types.infer_dtype(column) == "string"):
-        column = column.astype(object).map(str).astype(object)
-    return column, pd.unique(column.to_numpy())
+            column = Column.of(column.series().astype(getattr(column.dtype, "numpy_dtype", column.dtype)))
+        if column.dtype.kind == "f" and _are_whole(column.coded().levels):
+            column = Column.of(column.series().astype(np.int64))  # a gap makes 2 into 2.0
+    elif not (column.has_kind("O") and types.infer_dtype(column.cells) == "string"):
+        column = Column.of(column.series().astype(object).map(str).astype(object))
+    return column, column.coded().levels
+
+
+def _are_whole(levels: list[float]) -> bool:
+    return all(abs(level) < 2**53 and level % 1 == 0 for level in levels)
 
 
 def _warn_of_twins(levels: Any, name: str) -> None:

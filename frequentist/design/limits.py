@@ -9,6 +9,7 @@ from pandas.api import types
 from frequentist.arguments import as_typed
 from frequentist.compiled import Flags, Floats
 from frequentist.design.cells import BOUND, as_text, out_of_range, rows_at_fault
+from frequentist.design.columns import Column
 from frequentist.design.design import Design
 from frequentist.design.formula import Formula
 from frequentist.design.limit_checks import LOWER, UPPER, Limit, Side, review_limit
@@ -113,12 +114,13 @@ def _use_marks(table: Table, name: str) -> None:
     words = unmeasured != 0
     signs = [text.str.match(pattern).to_numpy(bool) & ~words for pattern in ("[<≤]", "[>≥]")]
     table.derived["marks"] = np.select(signs, sides).astype(float)
-    values = table.read_numbers(text.str.replace(f"^{BOUND}", "", regex=True).mask(words, ""), name, "")
+    unmarked = text.str.replace(f"^{BOUND}", "", regex=True).mask(words, "")
+    values = table.read_numbers(unmarked, name).series()
     if words.any():
         # Any number will do to keep the row, since `fill_response` puts the limit in its place.
         values = values.mask(words, np.where(unmeasured < 0, 0.0, values.max()))
         table.derived["unmeasured"] = unmeasured
-    table.columns[name] = values
+    table.columns[name] = Column.of(values)
 
 
 def _limit_needed(formula: Formula, side: Side, table: Table, rows: Flags) -> DataError:
@@ -133,7 +135,7 @@ def _limit_needed(formula: Formula, side: Side, table: Table, rows: Flags) -> Da
 
 def _by_row(limit: Limit, side: Side, table: Table) -> Floats:
     if isinstance(limit, str):
-        return table.columns[limit].to_numpy(float, copy=True)
+        return table.columns[limit].to_numpy(float).copy()
     return np.full(len(table.labels), side.sign * np.inf if limit is None else float(as_typed(limit)))
 
 

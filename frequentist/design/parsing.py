@@ -20,8 +20,11 @@ from formulaic.transforms import TRANSFORMS
 from frequentist.design.expressions import hide_names, show_names, variables
 from frequentist.errors import DataError
 
+_CODE = Factor.EvalMethod.PYTHON
+_COLUMN = Factor.EvalMethod.LOOKUP
 _NAME = re.compile(r"[A-Za-z]\w*", re.ASCII)
 _FACTOR = re.compile(rf"{_NAME.pattern}|C\({_NAME.pattern}\)", re.ASCII)
+_BARE_C = re.compile(r"C\(([A-Za-z_]\w*)\)", re.ASCII)
 _PROVIDED = {*TRANSFORMS, *dir(builtins)}  # the functions that a formula may call by a bare name
 
 
@@ -93,18 +96,26 @@ def factors(side: Any) -> list[Any]:
 
 
 def is_code(factor: Any) -> bool:
-    return bool(factor.eval_method.value == "python")
+    return factor.eval_method is _CODE
 
 
 def is_column(factor: Any) -> bool:
-    return bool(factor.eval_method.value == "lookup")
+    return factor.eval_method is _COLUMN
+
+
+def bare_label(factor: Any) -> str | None:
+    """The name in a factor that is C(name) and no more, and so need not be read as Python."""
+    match = _BARE_C.fullmatch(factor.expr) if is_code(factor) else None
+    return match[1] if match and not keyword.iskeyword(match[1]) else None
 
 
 def columns_read(factor: Any, columns: Collection[object]) -> list[str]:
     """The names that a factor looks up in a table with these columns."""
-    if is_code(factor):
-        return variables(factor.expr, columns, _PROVIDED)
-    return [factor.expr] if is_column(factor) else []
+    if is_column(factor):
+        return [factor.expr]
+    if (name := bare_label(factor)) and name in columns:
+        return [name]
+    return variables(factor.expr, columns, _PROVIDED) if is_code(factor) else []
 
 
 def labelled_column(factor: Any) -> str | None:

@@ -9,6 +9,7 @@ from pandas.api import types
 
 from frequentist.compiled import Floats
 from frequentist.design.cells import as_text
+from frequentist.design.columns import Column
 from frequentist.design.expressions import hide_names, parse_expression, quoted, variables
 from frequentist.design.table import Table
 from frequentist.errors import DataError, DataWarning, listing, suggest, warn
@@ -49,7 +50,7 @@ def _from_column(table: Table, name: str, role: str) -> Floats:
         if text.isin(_WORDS).any():  # a word for "missing" among yes and no is then read as such
             column = text.map(lambda cell: _WORDS.get(cell, cell))
     try:
-        values = table.read_numbers(column, name, "")
+        values = table.read_numbers(column, name).series()
     except DataError:
         values = as_text(table.raw(name, role)).replace("", None)
     codes = sorted(values.dropna().unique().tolist())
@@ -61,8 +62,8 @@ def _from_column(table: Table, name: str, role: str) -> Floats:
             f"Column {name!r} holds {listing(shown, 8)}, so it is not clear which rows count as {role}. "
             f'Give a condition, such as {role}="{quoted(name)} == {likely}", or recode it as 0 and 1.'
         )
-    table.columns.setdefault(name, values)
-    return values.to_numpy()
+    table.columns.setdefault(name, Column.of(values))
+    return values.to_numpy(copy=True)
 
 
 def _from_condition(table: Table, condition: str, role: str) -> Floats:
@@ -81,8 +82,9 @@ def _from_condition(table: Table, condition: str, role: str) -> Floats:
             _refuse_near_misses(name, columns[name], words)
         else:
             _refuse_codes_for_labels(name, column, condition, role)
-            columns[name] = table.read_numbers(column, name, "")
-            table.columns[name] = table.columns.get(name, column).mask(columns[name].isna())
+            columns[name] = table.read_numbers(column, name).series()
+            in_use = table.columns[name].series() if name in table.columns else column
+            table.columns[name] = Column.of(in_use.mask(columns[name].isna()))
     if words and all(types.is_numeric_dtype(column) for column in columns.values()):
         raise DataError(f"{role}={condition!r} compares numbers with text. Remove the inner quotes.")
     try:

@@ -1,6 +1,5 @@
 """The user's table: finding columns, reading them as numbers or labels, and dropping incomplete rows."""
 
-import math
 import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
@@ -12,15 +11,13 @@ from pandas.api import types
 from frequentist.arguments import as_typed
 from frequentist.compiled import Flags, Floats
 from frequentist.design.cells import BOUND, MISSING, as_text, is_missing, out_of_range, rows_at_fault
-from frequentist.design.coding import Levels
+from frequentist.design.columns import COPY_ON_WRITE, Column, Columns, Levels
 from frequentist.design.dates import is_dates, read_days, subtracted_pairs, with_dashes
 from frequentist.design.expressions import quoted
 from frequentist.errors import DataError, DataWarning, listing, suggest, warn
 
 MANY_LEVELS = 20
 _MISSING_LABELS = (*MISSING, *map(str.upper, MISSING), "NaN")  # but "Na" is sodium
-_COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
-_QUICK_TO_COPY = 5000  # rows, up to which copying a column is quicker than having pandas watch it
 _NUMBER_LIKE = r"[-+−]?[\d.,' ]*\d[.,]?([eE][-+]?\d+)?\s*%?"
 _CENSORED = (
     "Values beyond a limit are censored, which only the response of DetectionLimit may be, and as one column. Do "
@@ -74,12 +71,11 @@ class Table:
             )
         self.labels: pd.Index = frame.index
         self.names: pd.Index = frame.columns
-        self.columns: dict[str, pd.Series] = {}
+        self.columns: dict[str, Column] = {}
         self.derived: dict[str, Floats] = {}  # by role, such as "event"; NaN only where a column is missing
         self.if_missing: dict[str, str] = {}  # by column, what to add to the warning of dropped rows
         self._frame = frame
         self._read: dict[str, pd.Series] = {}
-        self._words: dict[str, tuple[pd.Series, Levels]] = {}  # the columns of plain words, with their codes
         self._kept = np.arange(len(frame))
         self._is_bare = not frame.attrs and pd.RangeIndex(len(frame)).identical(frame.index)
         self._names = set(frame.columns.tolist())  # pandas takes some µs to look one up
@@ -107,14 +103,14 @@ class Table:
         column = self._frame[name]
         if isinstance(column, pd.DataFrame):
             raise DataError(f"The table has {column.shape[1]} columns named {name!r}. Rename or drop one.")
-        if self._is_bare and _COPY_ON_WRITE:
+        if self._is_bare and COPY_ON_WRITE:
             return column
         column = column.copy(deep=False)
         column.index = pd.RangeIndex(len(column))
         column.attrs = {}  # which pandas would copy at every step
         return column
 
-    def numbers(self, name: str, role: str, for_text: str = "") -> pd.Series:
+    def numbers(self, name: str, role: str, for_text: str = "") -> Column:
         """Use a column that must hold numbers, or the days between two columns of dates, as "end - start".
 
         `for_text` is the remedy for cells of text, where the usual one does not suit.
@@ -123,9 +119,9 @@ class Table:
         if name not in self._names and (pair := re.fullmatch(r"\s*(`.+`|\w+)\s*-\s*(`.+`|\w+)\s*", name)):
             end, start = (each.strip("`") for each in pair.groups())
             if days := self._days([end, start]):
-                self.columns[name] = days[end] - days[start]
-        if name not in self.columns or not types.is_numeric_dtype(self.columns[name]):
-            self.columns[name] = self.read_numbers(self.raw(name, role), name, "", for_text)
+                self.columns[name] = Column.of(days[end] - days[start])
+        if name not in self.columns or not self.columns[name].is_numeric:
+            self.columns[name] = self.read_numbers(self.raw(name, role), name, for_text=for_text)
         return self.columns[name]
 
     def use_dates(self, expression: str) -> list[str]:
@@ -133,14 +129,14 @@ class Table:
         days: dict[str, pd.Series] = {}
         for pair in subtracted_pairs(expression):
             days |= self._days(pair)
-        self.columns |= days
+        self.columns |= {name: Column.of(each) for name, each in days.items()}
         return list(days)
 
     def _days(self, names: Sequence[str]) -> dict[str, pd.Series]:
         columns = {name: with_dashes(self.raw(name, "in a difference")) for name in names}
         return read_days(columns, self.labels) if all(map(is_dates, columns.values())) else {}
 
-    def factor(self, name: str, role: str, known: Collection[Any] = ()) -> pd.Series:
+    def factor(self, name: str, role: str, known: Collection[Any] = ()) -> Column:
         """Use a column whose values are labels.
 
         Text is trimmed, and "NA" and the like are missing unless they are `known` levels. The levels of a
@@ -149,17 +145,7 @@ class Table:
         _check_name(name, role)
         if name not in self.columns:
             column = self.raw(name, role)
-            if isinstance(column.dtype, pd.CategoricalDtype):
-                if not all(str(level).strip() for level in column.dtype.categories):
-                    column = column.mask(as_text(column) == "")
-            elif (words := self._as_words(name, column)) is not None:
-                column = words
-            elif not types.is_numeric_dtype(column):
-                text = as_text(column)
-                missing = text.isin(_MISSING_LABELS) & ~text.isin([str(level) for level in known])
-                textual = types.infer_dtype(column).startswith(("string", "mixed", "unknown"))
-                column = (text if textual else column).mask(missing)
-            self.columns[name] = column
+            self.columns[name] = _plain_words(column) or Column.of(_cleaned_labels(column, known))
         return self.columns[name]
 
     def factors(self, names: str | Sequence[str] | None, role: str) -> list[str]:
@@ -171,15 +157,15 @@ class Table:
             self.factor(name, role)
         return listed
 
-    def variable(self, name: str, role: str) -> pd.Series:
+    def variable(self, name: str, role: str) -> Column:
         """Use a column as numbers if it is numeric or mostly looks so, and as labels otherwise."""
         column = self.raw(name, role)
-        if column.dtype == np.float64:
-            self.columns[name] = column
-            return column
+        if column.dtype.kind in "fiub":
+            self.columns[name] = self.read_numbers(column, name)
+            return self.columns[name]
         if isinstance(column.dtype, pd.CategoricalDtype):
             return self._unasked_factor(name, role)
-        if name not in self.columns and (words := self._as_words(name, column)) is not None:
+        if name not in self.columns and (words := _plain_words(column)):
             self.columns[name] = words
             return words
         if types.is_object_dtype(column) or types.is_string_dtype(column):
@@ -187,33 +173,15 @@ class Table:
             typed = types.infer_dtype(column) in ("boolean", "date", "datetime", "datetime64", "timedelta")
             if not typed and _are_labels(as_text(column)):
                 return self._unasked_factor(name, role)
-        self.columns[name] = self.read_numbers(
-            column, name, f" If it holds categories, write C({quoted(name)})."
-        )
+        self.columns[name] = self.read_numbers(column, name, may_be_labels=True)
         return self.columns[name]
 
-    def _as_words(self, name: str, column: pd.Series) -> pd.Series | None:
-        """The column as objects, if its cells are a few words that need no cleaning."""
-        coded = _plain_words(column)
-        if coded is None:
-            return None
-        cells = np.array(coded.levels, dtype=object)[coded.codes]
-        words = pd.Series(cells, index=column.index, name=column.name, dtype=object, copy=False)
-        self._words[name] = words, coded
-        return words
-
-    def coded_words(self) -> dict[str, Levels]:
-        """The codes of those columns of plain words that are still as they were read. They have no gaps."""
-        return {
-            name: coded for name, (words, coded) in self._words.items() if self.columns.get(name) is words
-        }
-
-    def _unasked_factor(self, name: str, role: str) -> pd.Series:
+    def _unasked_factor(self, name: str, role: str) -> Column:
         """Labels that the formula did not call so. Many with digits are likelier numbers, dates or ids."""
         column = self.factor(name, role)
         if isinstance(column.dtype, pd.CategoricalDtype) and len(column.dtype.categories) <= MANY_LEVELS:
             return column
-        levels = [str(level) for level in column.dropna().unique()]
+        levels = [str(level) for level in column.series().dropna().unique()]
         numerals = [level for level in levels if re.search(r"\d", level)]
         if len(numerals) > MANY_LEVELS:
             raise DataError(
@@ -225,17 +193,19 @@ class Table:
             )
         return column
 
-    def read_numbers(self, column: pd.Series, name: str, remedy: str, for_text: str = "") -> pd.Series:
+    def read_numbers(
+        self, column: pd.Series, name: str, *, for_text: str = "", may_be_labels: bool = False
+    ) -> Column:
         """The column as plain NumPy numbers, with NaN for a missing cell."""
         if column.dtype == np.float64:
-            return column
+            return Column.of(column)
         if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iub":
             # Floats, so that a power in a formula cannot overflow, nor a difference wrap around.
-            return pd.Series(column.to_numpy(np.float64), index=column.index, name=column.name, copy=False)
+            return Column(column.to_numpy(np.float64))
         if str(column.dtype).lower() in ("float16", "float32", "float[pyarrow]"):
-            return pd.Series(as_typed(column.to_numpy(np.float32, na_value=np.nan)))
+            return Column(as_typed(column.to_numpy(np.float32, na_value=np.nan)))
         if isinstance(column.dtype, np.dtype) and column.dtype.kind == "f":
-            return column.astype(np.float64)
+            return Column.of(column.astype(np.float64))
         kind = types.infer_dtype(column)
         if kind in ("timedelta", "timedelta64"):
             raise DataError(
@@ -247,28 +217,28 @@ class Table:
                 f"Column {name!r} holds {kind} values, which have no single numeric scale. {_DATES}"
             )
         if kind == "boolean" or types.is_numeric_dtype(column):
-            return column.astype("Float64").astype(np.float64)
+            return Column.of(column.astype("Float64").astype(np.float64))
         text = as_text(column)
         missing = is_missing(text)
         values = pd.to_numeric(text.mask(missing).str.replace("−", "-"), errors="coerce")
         faulty = (values.isna() & ~missing).to_numpy()
         if faulty.any():
+            as_labels = f" If it holds categories, write C({quoted(name)})." * may_be_labels
             raise DataError(
                 f"Column {name!r} should hold numbers, but has other text in "
                 f"{rows_at_fault(self.labels, faulty, text)}. "
-                f"{for_text or _remedy_for_text(text[faulty])}{remedy}"
+                f"{for_text or _remedy_for_text(text[faulty])}{as_labels}"
             )
-        return values.astype(np.float64)
+        return Column.of(values.astype(np.float64))
 
     def match_precision(self, name: str, others: Collection[str]) -> None:
         """Make two values equal if one is the other in single precision, as a time and its end of follow-up."""
         for other in others:
             for narrow, wide in ((name, other), (other, name)):
                 if self._is_single(narrow) and not self._is_single(wide):
-                    coarse, fine = self.columns[narrow], self.columns[wide]
-                    self.columns[narrow] = coarse.mask(
-                        coarse.astype(np.float32) == fine.astype(np.float32), fine
-                    )
+                    coarse, fine = self.columns[narrow].series(), self.columns[wide].series()
+                    same = coarse.astype(np.float32) == fine.astype(np.float32)
+                    self.columns[narrow] = Column.of(coarse.mask(same, fine))
 
     def _is_single(self, name: str) -> bool:
         if name not in self._names:
@@ -276,23 +246,13 @@ class Table:
         dtype = self.raw(name, "a column").dtype
         return dtype != np.float64 and str(dtype).lower() in ("float32", "float[pyarrow]")
 
-    def frame(self, columns: dict[str, pd.Series] | None = None) -> pd.DataFrame:
-        """The columns in use, or these in their place, safe from later changes to the caller's table."""
-        index = pd.RangeIndex(len(self.labels))
-        columns = columns or self.columns
-        if _COPY_ON_WRITE and len(index) > _QUICK_TO_COPY:
-            return pd.DataFrame(columns, index=index, copy=False)
-        values = {name: each.values if _is_plain_numbers(each) else each for name, each in columns.items()}
-        return pd.DataFrame(values, index=index, copy=True)
+    def snapshot(self) -> Columns:
+        """The columns in use, safe from later changes to the caller's table."""
+        return Columns({name: each.snapshot() for name, each in self.columns.items()}, len(self.labels))
 
     def drop_incomplete(self) -> None:
         """Remove from every column the rows that miss a value in any, with one warning."""
-        whole = self.coded_words()
-        gaps = {
-            name: each.isna().to_numpy()
-            for name, each in self.columns.items()
-            if name not in whole and _has_gaps(each)
-        }
+        gaps = {name: each.gaps() for name, each in self.columns.items() if each.has_gaps()}
         if not gaps:
             return
         dropped = np.logical_or.reduce(list(gaps.values()))
@@ -315,7 +275,7 @@ class Table:
         """Remove these rows from every column. No further column can be used after that."""
         self._kept = self._kept[~dropped]
         self.labels = self.labels[~dropped]
-        self.columns = {name: each[~dropped].reset_index(drop=True) for name, each in self.columns.items()}
+        self.columns = {name: Column(each.cells[~dropped]) for name, each in self.columns.items()}
         self.derived = {role: values[~dropped] for role, values in self.derived.items()}
 
 
@@ -324,20 +284,20 @@ def _check_name(name: Any, role: str) -> None:
         raise DataError(f"{role} must be the name of a column, in quotes; got {type(name).__name__}.")
 
 
-def _is_plain_numbers(column: pd.Series) -> bool:
-    dtype = column.dtype
-    return isinstance(dtype, np.dtype) and dtype.kind in "fiub"
+def _cleaned_labels(column: pd.Series, known: Collection[Any]) -> pd.Series:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        has_blank = not all(str(level).strip() for level in column.dtype.categories)
+        return column.mask(as_text(column) == "") if has_blank else column
+    if types.is_numeric_dtype(column):
+        return column
+    text = as_text(column)
+    missing = text.isin(_MISSING_LABELS) & ~text.isin([str(level) for level in known])
+    textual = types.infer_dtype(column).startswith(("string", "mixed", "unknown"))
+    return (text if textual else column).mask(missing)
 
 
-def _has_gaps(column: pd.Series) -> bool:
-    values: Any = column.values
-    if _is_plain_numbers(column):
-        return values.dtype.kind == "f" and math.isnan(values.min(initial=0))
-    return bool(pd.isna(values).any())
-
-
-def _plain_words(column: pd.Series) -> Levels | None:
-    """The column's codes, if its cells are a few words that need no cleaning. That spares reading each cell."""
+def _plain_words(column: pd.Series) -> Column | None:
+    """The column as objects, if its cells are a few words that need no cleaning. That spares reading each cell."""
     is_text = isinstance(column.dtype, pd.StringDtype) or (
         column.dtype == object and types.infer_dtype(column, skipna=False) == "string"
     )
@@ -349,7 +309,7 @@ def _plain_words(column: pd.Series) -> Levels | None:
     words = [str(word) for word in distinct.to_numpy()]
     if not all(word[:1].isalpha() and word == word.strip() and word.lower() not in MISSING for word in words):
         return None
-    return Levels(codes, words)
+    return Column(np.array(words, dtype=object)[codes], coded=Levels(codes, words))
 
 
 def _are_labels(text: pd.Series) -> bool:

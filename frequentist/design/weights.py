@@ -1,7 +1,6 @@
 """A column of sampling, propensity or dropout weights: reading it, checking it, and describing it."""
 
 import numpy as np
-import pandas as pd
 
 from frequentist.compiled import Floats
 from frequentist.design.cells import rows_at_fault
@@ -23,7 +22,7 @@ def use_weights(table: Table, name: str) -> int:
             f"weights must be the name of a column, in quotes; got {type(name).__name__}. Put the numbers in "
             'the table first, as in data.assign(w=numbers), and give weights="w".'
         )
-    if name in table.columns and not pd.api.types.is_numeric_dtype(table.columns[name]):
+    if name in table.columns and not table.columns[name].is_numeric:
         raise DataError(
             f"Column {name!r} is in use as labels, so it cannot be the weights too. Copy its numbers to a column "
             "of another name, and give that as `weights`."

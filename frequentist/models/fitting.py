@@ -54,7 +54,7 @@ def describe(model: Any, censored: Floats | None = None) -> Description:
         encoder=design.encoder,
         link=design.link,
         unwhiten=design.unwhiten,
-        data=design.data,
+        columns=design.columns,
         follow_up=FollowUp.of(design, model.follow_up_strata())
         if hasattr(model, "follow_up_strata")
         else None,

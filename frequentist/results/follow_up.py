@@ -36,7 +36,7 @@ class FollowUp(Stored, stored_as="follow-up"):
         if not given:
             return np.full(len(table.labels), self.last.max())
         known = pd.DataFrame({name: _as_key(self.strata[name]) for name in given})
-        wanted = pd.DataFrame({name: _as_key(table.factor(name, "a stratum")) for name in given})
+        wanted = pd.DataFrame({name: _as_key(table.factor(name, "a stratum").series()) for name in given})
         longest = pd.Series(self.last).groupby([known[name] for name in given]).max()
         keys = pd.MultiIndex.from_frame(wanted) if len(given) > 1 else wanted[given[0]]
         return longest.reindex(keys).fillna(self.last.max()).to_numpy()

@@ -1,12 +1,13 @@
 """What a result consists of: numbers and words, and no method that needs the model."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from frequentist.compiled import Flags, Floats
+from frequentist.design.columns import Columns
 from frequentist.design.design import Design
 from frequentist.design.encoder import Encoder
 from frequentist.design.formula import Formula
@@ -41,7 +42,7 @@ class Description(Stored, stored_as="description"):
         sweep_heading: The same without its Kendall's tau, which the fits of a sweep have in common.
         kendall: The Kendall's tau that the model assumes, if any.
         unwhiten: The matrix that takes whitened coefficients to the user's.
-        data: The rows that were fitted, or made-up ones with the same levels if those were not stored.
+        columns: Of the rows that were fitted, or of made-up ones with the same levels if those were not stored.
         follow_up: How far it reaches, for a model of a censored time.
         labels: The words for its columns and levels.
         counts: Of rows, clusters, events and the like, by the name that a table gives them.
@@ -54,10 +55,14 @@ class Description(Stored, stored_as="description"):
     encoder: Encoder
     link: Link
     unwhiten: Floats
-    data: pd.DataFrame
+    columns: Columns
     follow_up: FollowUp | None = None
     labels: Labels = field(default_factory=Labels)
     counts: dict[str, int] = field(default_factory=dict)
+
+    @property
+    def data(self) -> pd.DataFrame:
+        return self.columns.frame
 
     def directions(self, newdata: Any) -> Floats:
         """The whitened covariates of new rows, (rows, terms)."""
@@ -83,7 +88,14 @@ class Description(Stored, stored_as="description"):
         return [*self.formula.outcomes, self.formula.response, *self.data, *self.encoder.terms]
 
     def _state(self, rows: bool) -> dict[str, Any]:
-        return super()._state(rows) | ({} if rows else {"data": stand_in_rows(self.formula, self.data)})
+        state = super()._state(rows)
+        del state["columns"]
+        return state | {"data": self.data if rows else stand_in_rows(self.formula, self.data)}
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Self:
+        state["columns"] = Columns.of(state.pop("data"))
+        return super()._from_state(state)
 
 
 @dataclass(frozen=True, eq=False)
