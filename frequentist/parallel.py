@@ -63,25 +63,34 @@ def _threads(n_jobs: int | None, prefer: str) -> int | None:
 def _run_on_threads(
     function: Callable[[Task], Answer], tasks: Sequence[Task], threads: int
 ) -> Iterator[tuple[int, Answer]]:
-    """joblib looks for finished tasks only every 10 ms, which is much of a quick bootstrap."""
+    """joblib looks for finished tasks only every 10 ms, which is much of a quick bootstrap.
+
+    The calling thread is one of the `threads`. If it only waited, each answer would wake it to take a worker's core.
+    """
     waiting = deque(enumerate(tasks))
     finished: queue.SimpleQueue[tuple[int, Answer] | BaseException] = queue.SimpleQueue()
 
+    def run_next() -> None:
+        try:
+            position, task = waiting.popleft()
+        except IndexError:  # all have started
+            return
+        try:
+            finished.put((position, function(task)))
+        except BaseException as error:  # it is raised again below
+            waiting.clear()
+            finished.put(error)
+
     def work() -> None:
-        while True:
-            try:
-                position, task = waiting.popleft()
-            except IndexError:
-                return
-            try:
-                finished.put((position, function(task)))
-            except BaseException as error:  # it is raised again below
-                finished.put(error)
+        while waiting:
+            run_next()
 
     try:
-        for _ in range(min(threads, len(tasks))):
+        for _ in range(min(threads, len(tasks)) - 1):
             threading.Thread(target=work, daemon=True).start()
         for _ in tasks:
+            if finished.empty():
+                run_next()
             outcome = _wait_for(finished)
             if isinstance(outcome, BaseException):
                 raise outcome

@@ -19,20 +19,35 @@ def test_two_jobs_run_at_once_whether_asked_for_or_configured():
         assert dict(run_tasks(meet, range(6))) == expected
 
 
-def test_an_error_on_a_thread_is_raised_and_ends_the_work():
+@pytest.mark.parametrize("fails_on_the_caller", [True, False])
+def test_an_error_on_either_thread_is_raised_and_ends_the_work(fails_on_the_caller):
+    caller = threading.current_thread()
+    helpers = set()
     started = []
+    meeting = threading.Barrier(2, timeout=30)
     raised = threading.Event()
 
-    def fail_first(task):
+    def fail_on_one(task):
         started.append(task)
-        if task == 0:
+        helpers.update({threading.current_thread()} - {caller})
+        meeting.wait()
+        on_the_caller = threading.current_thread() is caller
+        if on_the_caller == fails_on_the_caller:
             raise KeyError(task)
-        raised.wait(timeout=30)
+        if on_the_caller:
+            next(iter(helpers)).join(timeout=30)
+        else:
+            raised.wait(timeout=30)
 
-    before = set(threading.enumerate())
     with pytest.raises(KeyError):
-        list(run_tasks(fail_first, range(50), n_jobs=2))
+        list(run_tasks(fail_on_one, range(50), n_jobs=2))
     raised.set()
-    for thread in set(threading.enumerate()) - before:
-        thread.join(timeout=30)
-    assert len(started) <= 3
+    (helper,) = helpers
+    helper.join(timeout=30)
+    assert sorted(started) == [0, 1]
+
+
+def test_every_task_is_answered_once_on_any_number_of_threads():
+    for n_jobs, count in [(2, 0), (2, 1), (5, 3), (3, 500)]:
+        answers = sorted(run_tasks(lambda task: -task, range(count), n_jobs=n_jobs))
+        assert answers == [(position, -position) for position in range(count)]
