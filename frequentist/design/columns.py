@@ -12,7 +12,8 @@ from pandas.api import types
 from frequentist.compiled import Flags, Ints
 
 COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
-_QUICK_TO_COPY = 5000  # rows, up to which copying a column is quicker than having pandas watch it
+_QUICK_TO_COPY = 5000  # rows, up to which a column is copied; pandas watches a longer one, if it can
+_WORTH_A_BLOCK = 8  # columns, from which one request to pandas is quicker than one for each
 
 
 class Levels(NamedTuple):
@@ -115,3 +116,18 @@ class Columns:
             for name, each in self.by_name.items()
         }
         return pd.DataFrame(values, index, copy=True)
+
+
+def read_as_block(frame: pd.DataFrame, wanted: int) -> dict[Any, Column]:
+    """All the columns as floats, if the table is short, is all plain numbers, and is mostly `wanted`; or else none."""
+    if wanted < max(_WORTH_A_BLOCK, frame.shape[1] / 2) or len(frame) > _QUICK_TO_COPY:
+        return {}
+    if not frame.columns.is_unique or not all(map(_widens_plainly, set(frame.dtypes.tolist()))):
+        return {}
+    block = frame.to_numpy(np.float64, copy=True)
+    return dict(zip(frame.columns.tolist(), map(Column, block.T), strict=True))
+
+
+def _widens_plainly(dtype: Any) -> bool:
+    """Single precision does not, as it is read as the decimals that it prints as."""
+    return isinstance(dtype, np.dtype) and (dtype.kind in "iub" or dtype == np.float64)

@@ -119,6 +119,7 @@ class Formula(Stored, stored_as="formula"):
         for name in self.outcomes:
             table.numbers(name, "the response")
             table.match_precision(name, named_by_arguments)
+        table.expect_variables(len(self.covariates) - len(self.labelled))
         for name in self.covariates:
             (table.factor if name in self.labelled else table.variable)(name, "in the formula")
 

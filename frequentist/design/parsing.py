@@ -25,6 +25,7 @@ _COLUMN = Factor.EvalMethod.LOOKUP
 _NAME = re.compile(r"[A-Za-z]\w*", re.ASCII)
 _FACTOR = re.compile(rf"{_NAME.pattern}|C\({_NAME.pattern}\)", re.ASCII)
 _BARE_C = re.compile(r"C\(([A-Za-z_]\w*)\)", re.ASCII)
+_ANY_C = re.compile(r"C\(\s*(?:`([^`]+)`|(\w+))\s*(,.*)?\)")
 _PROVIDED = {*TRANSFORMS, *dir(builtins)}  # the functions that a formula may call by a bare name
 
 
@@ -120,7 +121,7 @@ def columns_read(factor: Any, columns: Collection[object]) -> list[str]:
 
 def labelled_column(factor: Any) -> str | None:
     """The column that C(column, ...) turns into a factor."""
-    match = re.fullmatch(r"C\(\s*(?:`([^`]+)`|(\w+))\s*(,.*)?\)", factor.expr)
+    match = _ANY_C.fullmatch(factor.expr)
     return (match[1] or match[2]) if match else None
 
 

@@ -11,7 +11,7 @@ from pandas.api import types
 from frequentist.arguments import as_typed
 from frequentist.compiled import Flags, Floats
 from frequentist.design.cells import BOUND, MISSING, as_text, is_missing, out_of_range, rows_at_fault
-from frequentist.design.columns import COPY_ON_WRITE, Column, Columns, Levels
+from frequentist.design.columns import COPY_ON_WRITE, Column, Columns, Levels, read_as_block
 from frequentist.design.dates import is_dates, read_days, subtracted_pairs, with_dashes
 from frequentist.design.expressions import quoted
 from frequentist.errors import DataError, DataWarning, listing, suggest, warn
@@ -76,6 +76,7 @@ class Table:
         self.if_missing: dict[str, str] = {}  # by column, what to add to the warning of dropped rows
         self._frame = frame
         self._read: dict[str, pd.Series] = {}
+        self._read_ahead: dict[Any, Column] = {}
         self._kept = np.arange(len(frame))
         self._is_bare = not frame.attrs and pd.RangeIndex(len(frame)).identical(frame.index)
         self._names = set(frame.columns.tolist())  # pandas takes some µs to look one up
@@ -157,8 +158,15 @@ class Table:
             self.factor(name, role)
         return listed
 
+    def expect_variables(self, count: int) -> None:
+        """Say how many columns `variable` will be asked for, as many are quicker to read at once."""
+        self._read_ahead = read_as_block(self._frame, count)
+
     def variable(self, name: str, role: str) -> Column:
         """Use a column as numbers if it is numeric or mostly looks so, and as labels otherwise."""
+        if name in self._read_ahead:
+            self.columns[name] = self._read_ahead[name]
+            return self.columns[name]
         column = self.raw(name, role)
         if column.dtype.kind in "fiub":
             self.columns[name] = self.read_numbers(column, name)
