@@ -3,6 +3,7 @@
 import functools
 import inspect
 import numbers
+import secrets
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, TypeVar, cast
 
@@ -61,10 +62,8 @@ def check_taus(tau: Taus) -> Floats:
         raise DataError(f"tau must be a number or a sequence of numbers, such as 0.5; got {tau!r}.") from None
     if taus.ndim != 1 or taus.size == 0:
         raise DataError("tau must be a number or a flat, non-empty sequence, such as [0.25, 0.5, 0.75].")
-    taus = np.unique(taus.round(12))
-    for value in taus:
-        check_fraction(float(value), "tau")
-    return taus
+    distinct = dict.fromkeys(np.sort(taus.round(12)).tolist())
+    return np.array([check_fraction(value, "tau") for value in distinct])
 
 
 def check_fraction(value: Any, name: str) -> float:
@@ -101,7 +100,9 @@ def check_choice(value: Any, name: str, choices: Collection[Any]) -> None:
 
 def check_seed(seed: Any) -> int:
     """The seed as an integer: drawn from a NumPy generator, or fresh for `None`."""
-    if seed is None or isinstance(seed, np.random.Generator | np.random.SeedSequence):
+    if seed is None:
+        return secrets.randbits(63)
+    if isinstance(seed, np.random.Generator | np.random.SeedSequence):
         return int(np.random.default_rng(seed).integers(2**63))
     return check_count(seed, "seed", 0)
 

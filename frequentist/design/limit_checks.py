@@ -51,8 +51,9 @@ def review_limit(
 
 def _follows_the_response(side: Side, name: str, limits: Floats, censored: Flags) -> str:
     """A limit that depends on whether the row is censored breaks the estimator's premise."""
-    of_measured = np.unique(limits[~censored])
-    if censored.sum() < _SMALLEST_PILE or len(of_measured) > 1 or of_measured[0] in limits[censored]:
+    of_measured = limits[~censored]
+    varies = (of_measured != of_measured[0]).any()
+    if varies or of_measured[0] in limits[censored] or censored.sum() < _SMALLEST_PILE:
         return ""
     return (
         f"Column {name!r} is {of_measured[0]:g} in every measured row, and in no censored one. If it is a flag, "

@@ -20,7 +20,7 @@ TIED_KNOTS = (
 
 _ALIASED = 1e-11  # the share of a column's length that must be its own
 _WELL_CONDITIONED = 1e-2  # above this share, the Cholesky factor of X'X is accurate enough
-_WORTH_COMPILING = 500_000  # rows × terms², below which NumPy takes a fraction of a millisecond
+_WORTH_COMPILING = 40_000  # rows × terms², below which NumPy takes some tens of microseconds
 _BLOCK = 256  # rows
 
 
@@ -68,10 +68,10 @@ def _substitute_by_blocks(xt: Floats, factor: Floats) -> None:
 def whiten(xt: Floats, terms: Sequence[str]) -> Floats:
     """Overwrite `xt` (terms × rows) with Z', and return R. Refuse a design with aliased terms."""
     gram = xt @ xt.T
-    lengths = np.sqrt(np.diag(gram))
+    lengths = np.sqrt(gram.diagonal())
     try:
         factor: Any = np.linalg.cholesky(gram).T
-        accurate = bool(np.all(np.diag(factor) > _WELL_CONDITIONED * lengths))
+        accurate = bool((factor.diagonal() > _WELL_CONDITIONED * lengths).all())
     except np.linalg.LinAlgError:
         accurate = False
     if not accurate:

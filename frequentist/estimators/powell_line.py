@@ -88,11 +88,15 @@ def _bin(kinks: Kinks) -> KinkBins:
     )
     for k in range(kinks.at.size):
         at = kinks.at[k]
-        b = min(int(0.5 * count * (1 + at / (kinks.scale + abs(at)))), count - 1)
-        bins.home[k] = b
-        bins.bend[b] += kinks.bend[k]
-        bins.moment[b] += kinks.bend[k] * at
-        bins.convex[b] += max(kinks.bend[k], 0.0)
+        bins.home[k] = min(int(0.5 * count * (1 + at / (kinks.scale + abs(at)))), count - 1)
+    # A loop of its own, so that the one above vectorises.
+    for k in range(kinks.at.size):
+        at = kinks.at[k]
+        bend = kinks.bend[k]
+        b = np.uint64(bins.home[k])
+        bins.bend[b] += bend
+        bins.moment[b] += bend * at
+        bins.convex[b] += max(bend, 0.0)
         bins.first[b] = min(bins.first[b], at)
         bins.last[b] = max(bins.last[b], at)
     return bins

@@ -68,9 +68,13 @@ class ClusterShares(Stored, stored_as="cluster shares"):
             number = quadratic(directions @ self.basis, self.total) ** 2 / self._squared_shares(directions)
         return np.clip(np.nan_to_num(number, nan=self.count), 1, self.count)
 
-    def rests_on_one(self, directions: Floats) -> Flags:
-        """Which directions a single cluster determines. The data hold no measure of their error."""
-        return self.is_private(directions) | (self.effective(directions) < _ABOUT_ONE)
+    def rests_on_one(self, directions: Floats, effective: Floats | None = None) -> Flags:
+        """Which directions a single cluster determines. The data hold no measure of their error.
+
+        `effective` is their effective number of clusters, if it is at hand.
+        """
+        effective = self.effective(directions) if effective is None else effective
+        return self.is_private(directions) | (effective < _ABOUT_ONE)
 
     def is_private(self, directions: Floats) -> Flags:
         """Which directions could not be estimated at all without one of the clusters."""
@@ -131,7 +135,9 @@ def measure_shares(
     of_terms = terms @ basis
     shares = (of_terms @ sums) ** 2 + _sums((of_terms @ z) ** 2, clusters)
     return ClusterShares(
-        count=clusters.count if used is None else max(1, len(np.unique(clusters.codes[used]))),
+        count=clusters.count
+        if used is None
+        else max(1, int(np.count_nonzero(np.bincount(clusters.codes[used])))),
         basis=basis,
         total=np.eye(len(z)) + sums @ sums.T,
         squares=_squared_grams(*parts),
@@ -171,7 +177,7 @@ def _least_total(sums: Floats) -> float:
 
 def _bulk(shares: Floats) -> float:
     held = np.cumsum(np.sort(shares)[::-1])
-    fewest = np.interp(_BULK * held[-1], np.r_[0, held], np.arange(len(held) + 1))
+    fewest = np.interp(_BULK * held[-1], np.append(0, held), np.arange(len(held) + 1))
     return float(fewest / _BULK)
 
 
@@ -189,13 +195,13 @@ def _parts(z: Floats, clusters: Groups, chosen: Ints, sums: Floats | None = None
     is_chosen = np.zeros(clusters.count, bool)
     is_chosen[chosen] = True
     kept = is_chosen[clusters.codes]
-    vectors, owners = z[:, kept], clusters.codes[kept]
+    vectors, owners = z.compress(kept, axis=1), clusters.codes[kept]
     if sums is not None:
         vectors = np.hstack([vectors, sums[:, chosen]])
         owners = np.concatenate([owners, chosen])
     order = np.argsort(owners, kind="stable")
     starts = np.append(np.searchsorted(owners[order], chosen), len(order))
-    return np.ascontiguousarray(vectors.T[order]), starts
+    return vectors.T.take(order, axis=0), starts
 
 
 def _small_grams(vectors: Floats, starts: Ints) -> Floats | None:

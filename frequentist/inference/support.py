@@ -42,9 +42,10 @@ class Support(Stored, stored_as="support"):
 
     def degrees_of_freedom(self, directions: Floats) -> Floats:
         """For each row of `directions`: at least 1, or NaN if a single cluster determines it."""
-        others = self.shares.effective(directions) - 1
+        effective = self.shares.effective(directions)
+        others = effective - 1
         df = np.clip(1 + 2 * self.thin_side(directions) * others, 1, np.maximum(others, 1))
-        return np.where(self.shares.rests_on_one(directions), np.nan, df)
+        return np.where(self.shares.rests_on_one(directions, effective), np.nan, df)
 
     def thin_side(self, directions: Floats) -> Floats:
         """m for each row of `directions`."""

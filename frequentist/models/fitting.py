@@ -46,9 +46,10 @@ def describe(model: Any, censored: Floats | None = None) -> Description:
     """What a result of either paradigm keeps of its model. `censored` is that of a companion's `Estimate`."""
     design = model.design
     kendall = model.kendall if hasattr(model, "with_kendall") else None
+    heading = repr(model)
     return Description(
-        heading=repr(model),
-        sweep_heading=repr(model if kendall is None else model.with_kendall(None)),
+        heading=heading,
+        sweep_heading=heading if kendall is None else repr(model.with_kendall(None)),
         kendall=kendall,
         formula=design.formula,
         encoder=design.encoder,

@@ -20,7 +20,10 @@ def count_rows(model: Any, censored: Floats | None = None) -> dict[str, int]:
     if design.weights is not None:
         counts["Effective sample size"] = round(effective_size(design.weights))
     if "event" not in design.derived:
-        beyond = {"Below the limit": np.sum(side < 0), "Above the limit": np.sum(side > 0)}
+        beyond = {
+            "Below the limit": np.count_nonzero(side < 0),
+            "Above the limit": np.count_nonzero(side > 0),
+        }
         return counts | {name: int(count) for name, count in beyond.items() if count}
     counts["Events"] = int(np.sum(side == 0))
     for role, name in _OTHER_ENDINGS.items():

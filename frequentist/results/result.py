@@ -29,6 +29,8 @@ from frequentist.storage.files import Savable
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_TEXT = pd.Index([""]).dtype  # of this version of pandas, which is slow to infer it
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Printable, Reportable, Savable, stored_as="result"):
@@ -347,7 +349,8 @@ class Result(Printable, Reportable, Savable, stored_as="result"):
 
     def _wide(self, values: Floats) -> pd.DataFrame:
         index = pd.Index(self.tau, name="tau")
-        return pd.DataFrame(values, index=index, columns=pd.Index(self.terms, name="term"), copy=True)
+        columns = pd.Index(self.terms, dtype=_TEXT, name="term")
+        return pd.DataFrame(values, index=index, columns=columns, copy=True)
 
     def _tidy(self, names: Sequence[str], estimate: Floats, spread: Spread) -> pd.DataFrame:
         taus = self.record.taus

@@ -141,6 +141,7 @@ def test_a_million_sorted_rows_give_the_lower_quantile(tau):
 def test_whitening_by_blocks_equals_that_by_columns_to_the_last_bit(monkeypatch):
     xt = np.random.default_rng(6).normal(size=(11, 700))
     blocks = xt.copy()
+    monkeypatch.setattr(whitening, "_WORTH_COMPILING", np.inf)
     whitening.whiten(xt, "abcdefghijk")
     monkeypatch.setattr(whitening, "_WORTH_COMPILING", 0)
     whitening.whiten(blocks, "abcdefghijk")
