@@ -22,8 +22,7 @@ Flags = NDArray[np.bool_]
 NO: Any = np.False_  # a literal False would make Numba compile the callee a second time
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-# Without `_nrt`, a kernel would be compiled to count references or not as its first caller does.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": True}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _IMPORT = re.compile(r"^from (frequentist[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
@@ -66,12 +65,18 @@ def _note_lack_of_cache() -> None:
 
 def kernel(function: _Function) -> _Function:
     """Compile with strict floating-point arithmetic."""
-    return _compile(function, fastmath=False)
+    # Without `_nrt`, a kernel would be compiled to count references or not as its first caller does.
+    return _compile(function, fastmath=False, _nrt=True)
 
 
 def vector_kernel(function: _Function) -> _Function:
     """Compile with leave to reorder sums, so that they vectorise. NaN and infinity keep their meaning."""
-    return _compile(function, fastmath={"reassoc", "contract"})
+    return _compile(function, fastmath={"reassoc", "contract"}, _nrt=True)
+
+
+def lean_kernel(function: _Function) -> _Function:
+    """A `vector_kernel` that neither makes nor returns an array. It counts no references, so a call costs less."""
+    return _compile(function, fastmath={"reassoc", "contract"}, _nrt=False)
 
 
 def for_kernels_only(compiled: Any) -> Any:
@@ -79,4 +84,5 @@ def for_kernels_only(compiled: Any) -> Any:
     source = compiled.py_func
     twin = FunctionType(source.__code__, source.__globals__)
     twin.__qualname__ += "_inner"
-    return _compile(twin, fastmath=compiled.targetoptions["fastmath"], no_cpython_wrapper=True)
+    options = compiled.targetoptions
+    return _compile(twin, fastmath=options["fastmath"], _nrt=options["_nrt"], no_cpython_wrapper=True)

@@ -17,37 +17,47 @@ Departures from the printed text:
 - Γ is both the bandwidth and the answer, so on tied or sparse data it can shrink onto a few points and
   give standard errors that are far too small. That shows when doubling the bandwidth makes one of them
   grow by over 60%. The bandwidth is then held at a bootstrap covariance of the independence estimate:
-  condition A4 allows any matrix of that order. Resamples hold the bandwidth too.
+  condition A4 allows any matrix of that order.
+- Resamples hold the sample's bandwidth, and freeze the signs as soon as β is within a tenth of a standard error of
+  a root. Further changes of sign only move it about at that scale.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from frequentist.compiled import Floats, kernel
-from frequentist.estimators.fu_wang_data import RepeatedData, drawn_subjects, find_runs
-from frequentist.estimators.fu_wang_equations import (
-    INDEPENDENCE,
-    sandwich_of,
-    start_equations,
-    update,
-    value_and_slope,
+from frequentist.compiled import Floats, Ints, kernel
+from frequentist.estimators.fu_wang_data import RepeatedData
+from frequentist.estimators.fu_wang_equations import INDEPENDENCE, sandwich_of
+from frequentist.estimators.fu_wang_newton import (
+    CLOSE,
+    FOLLOWING,
+    FROZEN,
+    MOST_STEPS,
+    SINGULAR,
+    Work,
+    find_move,
+    follow_signs,
+    in_standard_errors,
+    next_damping,
+    start_work,
 )
-from frequentist.estimators.fu_wang_signs import any_within, read_signs, row_sharpness, smooth_signs
-from frequentist.linking import apart
-from frequentist.solver.linear import accumulate, add_scaled, assign, dot, inverse, product
-from frequentist.solver.screening import scatter, tie_tolerance
+from frequentist.estimators.fu_wang_signs import any_within, row_sharpness
+from frequentist.solver.linear import add_scaled, find_residuals, inverse, invert_into, product
+from frequentist.solver.screening import tie_tolerance
 from frequentist.solver.steps import part, step
 
-_MOST_STEPS = 300
-_LAST_SIGN_UPDATE = 30  # the step at which the signs are frozen, if no pattern has returned by then
 _SLOW_FROM = 60  # the step from which Γ is damped further, as it is probably oscillating
 _TOLERANCE = 1e-6  # of a standard error
 _COLLAPSE = 1e-9  # of the starting variance: a Γ this small has shrunk onto a few points
 _SPIKE = 1.6  # the growth of a standard error, on doubling the bandwidth, that shows the same
 _LEAST_VARIANCE = 0.01  # of a held bandwidth: a sandwich below this has collapsed all the same
-_CLOSE = 0.1  # standard errors: from here a whole Newton step is safe
+
+# For resamples.
+_LAST_MOVE = 1e-4  # standard errors: what is left after a Newton move this short is far shorter still
+_SAME_WAY = 0.8  # the cosine between two moves, from which the second may be twice as long
 
 
 class Smoothed(NamedTuple):
@@ -56,15 +66,6 @@ class Smoothed(NamedTuple):
     bandwidth: Floats  # the Γ that smooths the signs
     steps: int
     settled: bool
-
-
-@step
-def _inner(a: Floats, precision: Floats, b: Floats) -> float:
-    """a'Γ⁻¹b, which measures moves of β in standard errors."""
-    total = 0.0
-    for j in range(a.size):
-        total += a[j] * dot(precision[j], b)
-    return total
 
 
 @part
@@ -99,7 +100,6 @@ def _move_bandwidth(gamma: Floats, sandwich: Floats, growth: float, turn: int) -
             gamma[j, k] += share * (sandwich[j, k] - gamma[j, k])
 
 
-@apart
 @kernel
 def smooth(
     data: RepeatedData,
@@ -116,24 +116,9 @@ def smooth(
     `u` is each row's own weight times its subject's in the resample. Γ moves only if `adapt`; when it is held, a
     row with y = x'β counts as half a row below the fit. Under `INDEPENDENCE`, β stays at `start`.
     """
-    data, u = drawn_subjects(data, u)
-    runs = find_runs(data.codes, u)
-    p, n = data.xt.shape
-    equations = start_equations(data, u, tau)
-    residuals = np.empty(n)
-    below = np.empty(n)
-    sharpness = np.empty(n)
-    signs = np.empty(n)
-    density = np.empty(n)
-    value = np.empty(p)
-    slope = np.empty((p, p))
-    move = np.zeros(p)
-    last_move = np.zeros(p)
-    marks = np.empty(n)  # their sum over the rows below tells one pattern of signs from another
-    for i in range(n):
-        marks[i] = scatter(i)
-    patterns = np.empty(_LAST_SIGN_UPDATE + 1)
-    frozen = False
+    work = start_work(data, u)
+    xt, y, move = work.data.xt, work.data.y, work.move
+    signs = FOLLOWING
     damping = 1.0
 
     # Step 1.
@@ -141,29 +126,21 @@ def smooth(
     gamma = bandwidth.copy()
     precision = sandwich = gamma
     for turn in range(steps):
-        # Step 2: δ̂, M and V, from the unsmoothed signs.
-        read_signs(data.xt, data.y, beta, 1.0 if adapt else 0.5, residuals, below)
-        if not frozen:
-            patterns[turn] = dot(below, marks)
-            if turn == 0 or patterns[turn] != patterns[turn - 1]:
-                if not update(data, below, tau, method, equations):
-                    break
-                for earlier in range(turn):
-                    frozen |= patterns[earlier] == patterns[turn]
-            frozen |= turn == _LAST_SIGN_UPDATE
-
-        # Step 2, continued: Ũ and D̃ give the Newton move and the sandwich.
+        # Step 2: the Newton move and the sandwich.
+        if signs == FOLLOWING:
+            signs = follow_signs(work, beta, 1.0 if adapt else 0.5, tau, method, turn)
+        else:
+            find_residuals(xt, y, beta, work.residuals)
+        if signs == SINGULAR:
+            break
         if adapt or turn == 0:
-            row_sharpness(data.xt, gamma, sharpness)
+            row_sharpness(xt, gamma, work.sharpness)
             precision = inverse(gamma)
-        smooth_signs(residuals, sharpness, u, tau, signs, density)
-        value_and_slope(data, runs, equations, signs, density, value, slope)
-        bread = inverse(slope)
-        accumulate(bread, value, move)
-        length = 0.0 if method == INDEPENDENCE else np.sqrt(abs(_inner(move, precision, move)))
+        find_move(work, tau, True)
+        length = 0.0 if method == INDEPENDENCE else np.sqrt(abs(in_standard_errors(move, precision, move)))
         growth = change = 0.0
         if adapt or length < _TOLERANCE:
-            sandwich = sandwich_of(equations, bread)
+            sandwich = sandwich_of(work.equations, work.bread)
             growth, change = _compare(precision, sandwich)
 
         # Step 3: stop when neither β nor Γ would move.
@@ -172,13 +149,13 @@ def smooth(
         if length**2 + adapt * change < _TOLERANCE**2:
             return Smoothed(beta, sandwich, gamma, turn + 1, True)
 
-        # β moves by at most one standard error, and by less after each time that it turns back.
-        turned_back = _inner(last_move, precision, move) < 0
-        damping = max(0.7 * damping, 0.1) if turned_back else min(1.2 * damping, 1.0)
-        assign(last_move, move)
+        # β moves by at most one standard error.
+        damping = next_damping(damping, in_standard_errors(work.last_move, precision, move) < 0)
         if adapt:
             _move_bandwidth(gamma, sandwich, growth, turn)
-        elif length < _CLOSE and (frozen or not any_within(residuals, sharpness, 2 * length)):
+        elif length < CLOSE and (
+            signs == FROZEN or not any_within(work.residuals, work.sharpness, 2 * length)
+        ):
             damping = 1.0  # the equations can no longer change, so there is nothing to damp
         if method != INDEPENDENCE:
             add_scaled(beta, damping / max(length, 1.0), move)
@@ -196,7 +173,7 @@ def estimate(
     """
     identity = np.eye(len(start))
 
-    def run(beta: Floats, bandwidth: Floats, *, adapt: bool, steps: int = _MOST_STEPS) -> Smoothed:
+    def run(beta: Floats, bandwidth: Floats, *, adapt: bool, steps: int = MOST_STEPS) -> Smoothed:
         return smooth(data, data.weights, tau, method, beta, np.ascontiguousarray(bandwidth), adapt, steps)
 
     distances = np.abs(data.y - start @ data.xt)
@@ -222,15 +199,91 @@ def estimate(
     return found._replace(settled=bool(sound)), True
 
 
+@step
+def _settle_resample(work: Work, tau: float, method: int, precision: Floats, beta: Floats) -> bool:
+    """Move `beta` to a root under a held bandwidth, and return whether one was found."""
+    move = work.move
+    signs = FOLLOWING
+    damping = 1.0
+    length = np.inf
+    since_slope = np.inf  # how far β has moved since D̃ was worked out
+    for turn in range(MOST_STEPS):
+        new_slope = signs == FOLLOWING or since_slope > CLOSE
+        if signs == FOLLOWING:
+            signs = follow_signs(work, beta, 0.5, tau, method, turn)
+        else:
+            find_residuals(work.data.xt, work.data.y, beta, work.residuals)
+        if signs == SINGULAR:
+            return False
+        find_move(work, tau, new_slope)
+        last_length = length
+        length = 0.0 if method == INDEPENDENCE else np.sqrt(abs(in_standard_errors(move, precision, move)))
+        if not np.isfinite(length):
+            return False
+
+        agreement = in_standard_errors(work.last_move, precision, move) if turn > 0 else 0.0
+        damping = next_damping(damping, agreement < 0)
+        if length < CLOSE:
+            signs = FROZEN
+            damping = 1.0
+        longest = 2.0 if agreement > _SAME_WAY * length * last_length else 1.0
+        share = damping * min(1.0, longest / length)
+        if method != INDEPENDENCE:
+            add_scaled(beta, share, move)
+        if length < _LAST_MOVE:
+            return True
+        since_slope = share * length + (0.0 if new_slope else since_slope)
+    return False
+
+
 @kernel
-def refit(
-    data: RepeatedData, tau: float, method: int, starts: Floats, bandwidth: Floats, weights: Floats
-) -> Floats:
-    """The smoothed estimate for each row of `weights`, from the same row of `starts`; NaN unless it settles."""
-    out = np.full(starts.shape, np.nan)
+def _refit_each(
+    data: RepeatedData, taus: Floats, methods: Ints, bandwidths: Floats, weights: Floats, betas: Floats
+) -> None:
+    """Turn the starts in `betas`, (resamples, taus, terms), into the answers of `refit`."""
+    sharpness = np.empty((taus.size, data.y.size))
+    precisions = np.empty(bandwidths.shape)
+    for t in range(taus.size):
+        row_sharpness(data.xt, bandwidths[t], sharpness[t])
+        invert_into(bandwidths[t].copy(), precisions[t])
     for b in range(weights.shape[0]):
-        if np.isfinite(starts[b, 0]):
-            found = smooth(data, weights[b], tau, method, starts[b], bandwidth, False, _MOST_STEPS)
-            if found.settled:
-                assign(out[b], found.beta)
-    return out
+        work = start_work(data, weights[b])
+        for t in range(taus.size):
+            beta = betas[b, t]
+            for i in range(work.u.size):
+                work.sharpness[i] = sharpness[t, np.uint64(work.data.by_visit[i])]
+            if not (
+                np.isfinite(beta[0]) and _settle_resample(work, taus[t], methods[t], precisions[t], beta)
+            ):
+                beta.fill(np.nan)
+
+
+def refit(
+    data: RepeatedData,
+    taus: ArrayLike,
+    methods: ArrayLike,
+    starts: Floats,
+    bandwidths: Floats,
+    weights: Floats,
+) -> Floats:
+    """The smoothed estimates for each row of `weights`; NaN where one does not settle.
+
+    Args:
+        data: The sample.
+        taus: One tau, or several.
+        methods: The estimator at each.
+        starts: (resamples, terms), or (resamples, taus, terms). The answer has the same shape.
+        bandwidths: The sample's Γ at each tau.
+        weights: By resample, the case weights.
+    """
+    terms = len(data.xt)
+    betas = np.array(starts, order="C").reshape(len(weights), -1, terms)
+    _refit_each(
+        data=data,
+        taus=np.array(taus, float, ndmin=1),
+        methods=np.array(methods, np.int64, ndmin=1),
+        bandwidths=np.array(bandwidths, order="C", ndmin=3),
+        weights=weights,
+        betas=betas,
+    )
+    return betas.reshape(starts.shape)

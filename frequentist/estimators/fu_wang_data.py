@@ -60,7 +60,8 @@ def _fill_up(chosen: Ints, count: int, least: int) -> Ints:
 def drawn_subjects(data: RepeatedData, u: Floats) -> tuple[RepeatedData, Floats]:
     """The data and the weights `by_visit`, without the subjects of weight 0, a third of a bootstrap sample.
 
-    Both rows and subjects are filled up to a multiple of `_LANES` with copies that have weight 0.
+    Both rows and subjects are filled up to a multiple of `_LANES` with copies that have weight 0. The new `by_visit`
+    holds each row's place in the whole sample.
     """
     rows = np.empty(u.size + _LANES, np.int64)
     row_count = 0
@@ -96,7 +97,7 @@ def drawn_subjects(data: RepeatedData, u: Floats) -> tuple[RepeatedData, Floats]
         to_terms=data.to_terms,
         least_correlation=data.least_correlation,
         weights=_take_values(data.weights, rows),
-        by_visit=rows[:0],  # it has been used
+        by_visit=rows,
     )
     return drawn, drawn_u
 
@@ -118,23 +119,25 @@ def find_runs(codes: Ints, u: Floats) -> Ints:
 
 
 @step
-def sum_by_subject(data: RepeatedData, runs: Ints, signs: Floats, density: Floats, out: Floats) -> None:
-    """Fill the rows of `out` with each subject's sums of density · w, of the density, and of the signs.
-
-    Adding a run of rows at a time vectorises, which adding up one subject at a time does not.
-    """
-    q = data.within.shape[0]
-    for k in range(q + 2):
-        for s in range(out.shape[1]):
-            out[k, s] = 0.0
+def sum_by_subject(codes: Ints, runs: Ints, values: Floats, out: Floats) -> None:
+    """Adding a run of rows at a time vectorises, which adding up one subject at a time does not."""
+    for s in range(out.size):
+        out[s] = 0.0
     for run in range(runs.size - 1):
         row = np.uint64(runs[run])  # unsigned indices cannot wrap around
-        subject = np.uint64(data.codes[row])
-        length = np.uint64(runs[run + 1] - runs[run])
-        for k in range(q):
-            for i in range(length):
+        subject = np.uint64(codes[row])
+        for i in range(np.uint64(runs[run + 1] - runs[run])):
+            out[subject + i] += values[row + i]
+
+
+@step
+def sum_deviations(data: RepeatedData, runs: Ints, density: Floats, out: Floats) -> None:
+    """As `sum_by_subject`, for each row of density · w."""
+    for k in range(out.shape[0]):
+        for s in range(out.shape[1]):
+            out[k, s] = 0.0
+        for run in range(runs.size - 1):
+            row = np.uint64(runs[run])
+            subject = np.uint64(data.codes[row])
+            for i in range(np.uint64(runs[run + 1] - runs[run])):
                 out[k, subject + i] += density[row + i] * data.within[k, row + i]
-        for i in range(length):
-            out[q, subject + i] += density[row + i]
-        for i in range(length):
-            out[q + 1, subject + i] += signs[row + i]

@@ -25,17 +25,17 @@ from typing import NamedTuple
 import numpy as np
 
 from frequentist.compiled import Floats, Ints, kernel
-from frequentist.estimators.fu_wang_data import RepeatedData, sum_by_subject
+from frequentist.estimators.fu_wang_data import RepeatedData, sum_by_subject, sum_deviations
 from frequentist.estimators.fu_wang_matrices import cross, invert_block, product_into
 from frequentist.groups import MOST_CORRELATION, Groups
-from frequentist.linking import inner
 from frequentist.solver.linear import accumulate, product
-from frequentist.solver.screening import tie_tolerance
+from frequentist.solver.screening import scatter, tie_tolerance
 from frequentist.solver.steps import part, step
 
 INDEPENDENCE, WEIGHTED, COMBINED = 0, 1, 2
 
 _GLANCE = 32  # rows that are searched for a change of sign at once
+_MARKS = 2.0**28  # each row's mark is a whole number below this, so that sums of them are exact
 _CONSTANT = 1e-14  # of the variance of a whitened covariate: less than this within subjects is rounding error
 
 
@@ -44,10 +44,12 @@ class _Room(NamedTuple):
 
     ones: Floats  # by subject
     mass: Floats  # by subject
-    by_subject: Floats  # the rows of `sum_by_subject`
+    sums: Floats  # by subject
+    deviations: Floats  # (directions, subjects)
     g: Floats  # by equation
     square: Floats  # (equations, equations)
     wide: Floats  # (terms, equations)
+    pair: Floats  # (2, equations)
     from_terms: Floats  # K'
 
 
@@ -59,9 +61,11 @@ class Equations(NamedTuple):
     shrink: Floats  # 1 / (1 + (n_i − 1)γ)
 
     below: Floats  # the pattern; at the start no row is below
+    mark: Floats  # its one entry tells this pattern from another
     below_count: Floats  # by subject
     sign_total: Floats  # by subject
     within_squares: Floats  # Σ u w w'
+    weight_of: Floats  # the sampling weight of any one row of each subject
     stands_for: Floats  # each subject's u
     copies: Floats  # and that less its sampling weight
     in_population: Floats  # takes a product of two weighted totals back to one weight
@@ -112,19 +116,20 @@ def sign_correlation(
     return float((both_below - one_below**2) / (one_below - one_below**2))
 
 
-@inner
-@kernel
-def start_equations(data: RepeatedData, u: Floats, tau: float) -> Equations:
-    """All that depends on the weights `u` of `smooth`, and not on the signs."""
+@part
+def start_equations(data: RepeatedData, u: Floats) -> Equations:
+    """All that depends on the case weights `u`, and not on the signs. `forget_signs` must follow."""
     q, n = data.within.shape
     p, subjects = data.means.shape
     room = _Room(
         ones=np.full(subjects, 1.0),
         mass=np.empty(subjects),
-        by_subject=np.empty((q + 2, subjects)),
+        sums=np.empty(subjects),
+        deviations=np.empty((q, subjects)),
         g=np.empty(q + p),
         square=np.empty((q + p, q + p)),
         wide=np.empty((p, q + p)),
+        pair=np.empty((2, q + p)),
         from_terms=np.empty((q + p, p)),
     )
     for j in range(p):
@@ -132,38 +137,56 @@ def start_equations(data: RepeatedData, u: Floats, tau: float) -> Equations:
             room.from_terms[k, j] = data.to_terms[j, k]
     out = Equations(
         m=np.zeros((p, q + p)),
-        totals=np.zeros((q + p, subjects)),
+        totals=np.empty((q + p, subjects)),
         shrink=np.empty(subjects),
-        below=np.zeros(n),
-        below_count=np.zeros(subjects),
-        sign_total=np.zeros(subjects),
+        below=np.empty(n),
+        mark=np.empty(1),
+        below_count=np.empty(subjects),
+        sign_total=np.empty(subjects),
         within_squares=np.empty((q, q)),
+        weight_of=np.full(subjects, 1.0),
         stands_for=np.zeros(subjects),
         copies=np.zeros(subjects),
         in_population=np.zeros(subjects),
-        distinct=np.zeros(1, np.int64),
+        distinct=np.empty(1, np.int64),
         room=room,
     )
     cross(data.within, u, data.within, True, out.within_squares, 0, 0)
-    weight_of = np.full(subjects, 1.0)  # that of any one row
+    weight_of = out.weight_of
     for i in range(n):
         weight_of[data.codes[i]] = data.weights[i]
         out.stands_for[data.codes[i]] = u[i]
     for s in range(subjects):
         out.copies[s] = out.stands_for[s] / weight_of[s]
         out.in_population[s] = out.copies[s] / weight_of[s]
-    for i in range(n):
-        subject = data.codes[i]
-        out.sign_total[subject] += tau * data.weights[i]
-        if data.weights[i] != weight_of[subject]:  # only then do the weighted deviations not sum to 0
-            for k in range(q):
-                out.totals[k, subject] += tau * (data.weights[i] - weight_of[subject]) * data.within[k, i]
     return out
 
 
 @step
-def _count_signs(data: RepeatedData, below: Floats, equations: Equations) -> None:
-    """Bring the subjects' sums up to date. After the first step few rows have changed sides."""
+def forget_signs(data: RepeatedData, tau: float, equations: Equations) -> None:
+    """Start at this `tau`, with no row below the fit."""
+    q, n = data.within.shape
+    equations.mark[0] = 0.0
+    equations.distinct[0] = 0
+    for s in range(data.sizes.size):
+        equations.below_count[s] = 0.0
+        equations.sign_total[s] = 0.0
+    for k in range(q):
+        for s in range(data.sizes.size):
+            equations.totals[k, s] = 0.0
+    for i in range(n):
+        subject = np.uint64(data.codes[i])
+        equations.below[i] = 0.0
+        equations.sign_total[subject] += tau * data.weights[i]
+        excess = data.weights[i] - equations.weight_of[subject]
+        if excess != 0:  # only then do the weighted deviations not sum to 0
+            for k in range(q):
+                equations.totals[k, subject] += tau * excess * data.within[k, i]
+
+
+@step
+def count_signs(data: RepeatedData, below: Floats, equations: Equations) -> float:
+    """Bring the subjects' sums up to date, and return the `mark`. After the first step few rows have changed sides."""
     counted = equations.below
     for start in range(0, below.size, _GLANCE):
         first = np.uint64(start)  # unsigned indices cannot wrap around, which lets the count vectorise
@@ -180,9 +203,11 @@ def _count_signs(data: RepeatedData, below: Floats, equations: Equations) -> Non
                 equations.sign_total[subject] += change
                 for k in range(data.within.shape[0]):
                     equations.totals[k, subject] += change * data.within[k, row]
+                equations.mark[0] += (below[row] - counted[row]) * np.floor(_MARKS * scatter(np.int64(row)))
                 counted[row] = below[row]
                 changed -= 1
             row += np.uint64(1)
+    return equations.mark[0]
 
 
 @step
@@ -232,27 +257,25 @@ def _stretch_within(matrix: Floats, q: int, stretch: float, out: Floats) -> None
 
 
 @step
-def update(data: RepeatedData, below: Floats, tau: float, method: int, equations: Equations) -> bool:
-    """Make these the equations of `method`, given which rows are `below` the fit.
+def update(data: RepeatedData, tau: float, method: int, equations: Equations) -> bool:
+    """Make these the equations of `method`, for the pattern that `count_signs` last saw.
 
     Returns:
         False if V_G has lower rank than the distinct equations need.
     """
     q = data.within.shape[0]
     p = data.means.shape[0]
-    _, mass, by_subject, _, square, wide, _ = equations.room
-    _count_signs(data, below, equations)
+    _, mass, shrunk, _, _, square, wide, pair, _ = equations.room
     gamma = 0.0 if method == INDEPENDENCE else _working_correlation(data, equations, tau)
     stretch = 1 / (1 - gamma)
     _weigh_between(data, gamma, equations, mass)
 
     if method == COMBINED and equations.distinct[0] == 0:
         # The rank of the rows' contributions to G. A subject's deviations sum to 0, so their squares have two blocks.
-        shrunk = by_subject[0]
         for s in range(mass.size):
             shrunk[s] = mass[s] * equations.shrink[s]
         _two_blocks(data, equations, stretch * stretch, shrunk, square)
-        equations.distinct[0] = invert_block(square)
+        equations.distinct[0] = invert_block(square, pair)
     if equations.distinct[0] <= p:  # with no more equations than terms, every M has the same root
         _stretch_within(data.to_terms, q, stretch, equations.m)
         return True
@@ -267,40 +290,40 @@ def update(data: RepeatedData, below: Floats, tau: float, method: int, equations
         for j in range(q + p):
             v_g[k, j] *= stretch
             v_g[j, k] *= stretch
-    rank = invert_block(v_g)
+    rank = invert_block(v_g, pair)
     product_into(x_w, v_g, equations.m)
     _stretch_within(equations.m, q, stretch, equations.m)
     return rank >= equations.distinct[0]
 
 
 @step
-def value_and_slope(
-    data: RepeatedData,
-    runs: Ints,
-    equations: Equations,
-    signs: Floats,
-    density: Floats,
-    value: Floats,
-    slope: Floats,
+def smoothed_value(data: RepeatedData, runs: Ints, equations: Equations, signs: Floats, out: Floats) -> None:
+    """Ũ of section 3, from the smoothed signs. `runs` is from `find_runs`."""
+    q = data.within.shape[0]
+    g, sign_totals = equations.room.g, equations.room.sums
+    sum_by_subject(data.codes, runs, signs, sign_totals)
+    for s in range(sign_totals.size):
+        sign_totals[s] *= equations.shrink[s]
+    accumulate(data.within, signs, g[:q])
+    accumulate(data.means, sign_totals, g[q:])
+    accumulate(equations.m, g, out)
+
+
+@step
+def smoothed_slope(
+    data: RepeatedData, runs: Ints, equations: Equations, density: Floats, out: Floats
 ) -> None:
-    """Fill in Ũ and D̃ of section 3, from the smoothed signs and their densities. `runs` is from `find_runs`.
+    """D̃ of section 3, from the densities of the smoothed signs.
 
     Only the products of w with itself take a pass over the rows. All that holds x̄ is summed by subject first.
     """
     q = data.within.shape[0]
     shrink = equations.shrink
-    ones, _, by_subject, g, square, wide, from_terms = equations.room
-    sum_by_subject(data, runs, signs, density, by_subject)
-    deviations = by_subject[:q]
-    densities = by_subject[q]
-    sign_totals = by_subject[q + 1]
+    ones, _, densities, deviations, _, square, wide, _, from_terms = equations.room
+    sum_deviations(data, runs, density, deviations)
+    sum_by_subject(data.codes, runs, density, densities)
     for s in range(shrink.size):
         densities[s] *= shrink[s]
-        sign_totals[s] *= shrink[s]
-
-    accumulate(data.within, signs, g[:q])
-    accumulate(data.means, sign_totals, g[q:])
-    accumulate(equations.m, g, value)
 
     # Σ density · (w, shrink · x̄)(w, x̄)', by blocks.
     cross(data.within, density, data.within, True, square, 0, 0)
@@ -308,7 +331,7 @@ def value_and_slope(
     cross(data.means, shrink, deviations, False, square, q, 0)
     cross(data.means, densities, data.means, True, square, q, q)
     product_into(equations.m, square, wide)
-    product_into(wide, from_terms, slope)
+    product_into(wide, from_terms, out)
 
 
 @part
@@ -322,8 +345,10 @@ def sandwich_of(equations: Equations, bread: Floats) -> Floats:
 
 @kernel
 def _whole_sample(data: RepeatedData, below: Floats, tau: float, method: int) -> tuple[Floats, Floats]:
-    equations = start_equations(data, data.weights, tau)
-    update(data, below, tau, method, equations)
+    equations = start_equations(data, data.weights)
+    forget_signs(data, tau, equations)
+    count_signs(data, below, equations)
+    update(data, tau, method, equations)
     return equations.m, equations.shrink
 
 

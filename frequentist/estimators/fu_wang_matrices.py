@@ -1,8 +1,6 @@
 """Products, and a generalised inverse, for the small matrices of `fu_wang_equations`."""
 
-import numpy as np
-
-from frequentist.compiled import Floats, vector_kernel
+from frequentist.compiled import Floats, lean_kernel
 from frequentist.linking import inner
 from frequentist.solver.steps import step
 
@@ -10,7 +8,7 @@ _REPEATED = 1e-11  # of the largest variance: an equation with less of its own i
 
 
 @inner
-@vector_kernel
+@lean_kernel
 def cross(
     left: Floats, weights: Floats, right: Floats, symmetric: bool, out: Floats, top: int, side: int
 ) -> None:
@@ -67,18 +65,18 @@ def product_into(a: Floats, b: Floats, out: Floats) -> None:
 
 
 @inner
-@vector_kernel
-def invert_block(matrix: Floats) -> int:
+@lean_kernel
+def invert_block(matrix: Floats, room: Floats) -> int:
     """Turn a symmetric matrix ≥ 0 into the inverse of a largest regular block, padded with zeros; give its size.
 
-    This is Gauss-Jordan elimination in place, with the largest pivot first.
+    This is Gauss-Jordan elimination in place, with the largest pivot first. It needs two rows of `room`.
     """
     size = matrix.shape[0]
+    kept, row = room[0], room[1]
     floor = 0.0
     for k in range(size):
         floor = max(floor, _REPEATED * matrix[k, k])
-    kept = np.zeros(size)
-    row = np.empty(size)
+        kept[k] = 0.0
     rank = 0
     while True:
         best = -1
@@ -91,13 +89,14 @@ def invert_block(matrix: Floats) -> int:
             break
         kept[best] = 1.0
         rank += 1
+        share = 1 / pivot
         for k in range(size):
-            row[k] = (1.0 if k == best else matrix[best, k]) / pivot
+            row[k] = (1.0 if k == best else matrix[best, k]) * share
         for j in range(size):
             factor = matrix[j, best]
             for k in range(size):
                 matrix[j, k] -= factor * row[k]
-            matrix[j, best] = -factor / pivot
+            matrix[j, best] = -factor * share
         for k in range(size):
             matrix[best, k] = row[k]
     for j in range(size):

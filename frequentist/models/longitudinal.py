@@ -362,24 +362,31 @@ class Longitudinal(Model, stored_as="Longitudinal"):
         out = np.full((len(weights), *found.theta.shape), np.nan)
         for t in np.flatnonzero(found.converged & is_found(found.theta)).tolist():
             out[:, t] = self._refit_exact(found.taus[t], found.exact[t], weights)
-            if found.bandwidth[t].any():
-                out[:, t] = self._resmooth(found, t, out[:, t].copy(), weights)
-        return out
+        return self._resmooth(found, out, weights)
 
     def _refit_perturbed(self, found: _Solved, stretches: Floats, weights: Floats) -> Floats:
         out = np.full((len(weights), *found.theta.shape), np.nan)
         for t in np.flatnonzero(found.converged & is_found(found.theta)).tolist():
             theta = found.theta[t]
-            if found.bandwidth[t].any():
-                refitted = self._resmooth(found, t, np.tile(theta, (len(weights), 1)), weights)
-            else:
-                refitted = self._refit_exact(found.taus[t], theta, weights)
-            # Not a matrix product, whose rounding would depend on how many resamples travel together.
-            out[:, t] = theta + np.sum((refitted - theta)[:, None] * stretches[t], axis=-1)
+            out[:, t] = (
+                theta if found.bandwidth[t].any() else self._refit_exact(found.taus[t], theta, weights)
+            )
+        moves = self._resmooth(found, out, weights) - found.theta
+        # Not a matrix product, whose rounding would depend on how many resamples travel together.
+        for t, stretch in enumerate(stretches):
+            out[:, t] = found.theta[t] + np.sum(moves[:, t, None] * stretch, axis=-1)
         return out
 
-    def _resmooth(self, found: _Solved, t: int, starts: Floats, weights: Floats) -> Floats:
-        weights = self.design.weigh(weights)
-        return fu_wang.refit(
-            self._arrays, found.taus[t], int(found.methods[t]), starts, found.bandwidth[t], weights
-        )
+    def _resmooth(self, found: _Solved, starts: Floats, weights: Floats) -> Floats:
+        """Replace the `starts`, (resamples, taus, terms), at the taus whose estimate is smoothed."""
+        smoothed = found.bandwidth.any(axis=(1, 2))
+        if smoothed.any():
+            starts[:, smoothed] = fu_wang.refit(
+                data=self._arrays,
+                taus=found.taus[smoothed],
+                methods=found.methods[smoothed],
+                starts=starts[:, smoothed],
+                bandwidths=found.bandwidth[smoothed],
+                weights=self.design.weigh(weights),
+            )
+        return starts

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from frequentist.compiled import Floats, kernel, vector_kernel
+from frequentist.compiled import Floats, kernel, lean_kernel
 from frequentist.linking import apart, inner
 from frequentist.solver.steps import part, step
 
@@ -12,7 +12,7 @@ _BLOCK = 2048  # rows that stay in the first-level cache while every column pass
 _SPLITTER = 2.0**27 + 1
 
 
-@vector_kernel
+@lean_kernel
 def dot(a: Floats, b: Floats) -> float:
     total = 0.0
     for i in range(a.size):
@@ -20,7 +20,7 @@ def dot(a: Floats, b: Floats) -> float:
     return total
 
 
-@vector_kernel
+@lean_kernel
 def add_scaled(out: Floats, factor: float, a: Floats) -> None:
     """out += factor · a."""
     for i in range(out.size):
@@ -48,15 +48,16 @@ def multiply_block(xt: Floats, beta: Floats, first: Any, size: Any, out: Floats,
 
     The three numbers are unsigned. Such indices cannot wrap around, which lets the loops vectorise.
     """
-    a = beta[0]
-    for i in range(size):
-        out[at + i] = a * xt[0, first + i]
-    # Four columns at a time, to load and store `out` less often; and before that, those that are left over.
+    # Four columns at a time, to load and store `out` less often. The first four are made up with factors of 0.
     fours = 1 + (beta.size - 1) % 4
-    for k in range(1, fours):
-        a = beta[k]
-        for i in range(size):
-            out[at + i] += a * xt[k, first + i]
+    second, third, fourth = min(1, fours - 1), min(2, fours - 1), fours - 1
+    a = beta[0]
+    b = beta[1] if fours > 1 else 0.0
+    c = beta[2] if fours > 2 else 0.0
+    d = beta[3] if fours > 3 else 0.0
+    for i in range(size):
+        row = first + i
+        out[at + i] = a * xt[0, row] + b * xt[second, row] + c * xt[third, row] + d * xt[fourth, row]
     for k in range(fours, beta.size, 4):
         a, b, c, d = beta[k], beta[k + 1], beta[k + 2], beta[k + 3]
         for i in range(size):
@@ -65,7 +66,7 @@ def multiply_block(xt: Floats, beta: Floats, first: Any, size: Any, out: Floats,
 
 
 @apart
-@vector_kernel
+@lean_kernel
 def multiply(xt: Floats, beta: Floats, out: Floats) -> None:
     """out = Xβ."""
     n = xt.shape[1]
@@ -74,8 +75,16 @@ def multiply(xt: Floats, beta: Floats, out: Floats) -> None:
         multiply_block(xt, beta, first, np.uint64(min(_BLOCK, n - start)), out, first)
 
 
+@step
+def find_residuals(xt: Floats, y: Floats, beta: Floats, out: Floats) -> None:
+    """out = y − Xβ."""
+    multiply(xt, beta, out)
+    for i in range(out.size):
+        out[i] = y[i] - out[i]
+
+
 @apart
-@vector_kernel
+@lean_kernel
 def accumulate(xt: Floats, a: Floats, out: Floats) -> None:
     """out = X'a, summed by blocks, which also keeps the rounding error small."""
     p, n = xt.shape
@@ -128,26 +137,32 @@ def product(a: Floats, b: Floats) -> Floats:
     return out
 
 
-@kernel
-def inverse(matrix: Floats) -> Floats:
-    """The inverse by Gauss-Jordan elimination with row pivoting; not finite if the matrix is singular."""
-    p = matrix.shape[0]
-    left = matrix.copy()  # becomes the identity
-    right = np.zeros((p, p))  # starts as the identity, and becomes the inverse
+@step
+def invert_into(left: Floats, right: Floats) -> None:
+    """Gauss-Jordan elimination with row pivoting: `left` becomes the identity, and `right` its former inverse."""
+    p = left.shape[0]
     for k in range(p):
-        right[k, k] = 1.0
+        for j in range(p):
+            right[k, j] = j == k
     for k in range(p):
         best = k
         for i in range(k + 1, p):
             if abs(left[i, k]) > abs(left[best, k]):
                 best = i
-        pivot = left[best, k]
+        share = 1 / left[best, k]
         for j in range(p):
-            left[best, j], left[k, j] = left[k, j], left[best, j] / pivot
-            right[best, j], right[k, j] = right[k, j], right[best, j] / pivot
+            left[best, j], left[k, j] = left[k, j], left[best, j] * share
+            right[best, j], right[k, j] = right[k, j], right[best, j] * share
         for i in range(p):
             factor = left[i, k]
             if i != k:
                 add_scaled(left[i], -factor, left[k])
                 add_scaled(right[i], -factor, right[k])
-    return right
+
+
+@kernel
+def inverse(matrix: Floats) -> Floats:
+    """It is not finite if the matrix is singular."""
+    out = np.empty(matrix.shape)
+    invert_into(matrix.copy(), out)
+    return out

@@ -13,7 +13,7 @@ import numpy as np
 
 from frequentist.compiled import Flags, Floats, Ints, kernel
 from frequentist.linking import apart
-from frequentist.solver.linear import accumulate, dot, exact_residual, multiply
+from frequentist.solver.linear import accumulate, dot, exact_residual, find_residuals
 from frequentist.solver.simplex import (
     NO_ROW,
     OPTIMAL,
@@ -83,13 +83,6 @@ def scatter(i: int) -> float:
 def tie_tolerance(beta: Floats) -> float:
     """How close a fitted value must be to a response or a limit to count as equal to it."""
     return _TIE * np.sqrt(dot(beta, beta)) + _TINY
-
-
-@step
-def _find_residuals(xt: Floats, y: Floats, beta: Floats, r: Floats) -> None:
-    multiply(xt, beta, r)
-    for i in range(r.size):
-        r[i] = y[i] - r[i]
 
 
 @step
@@ -263,7 +256,7 @@ def solve(rows: Rows, y: Floats, w: Floats, c: Floats, vertex: Vertex, keep: flo
     needs_band = True
     while True:
         if needs_band:
-            _find_residuals(xt, y, beta, screen.r)
+            find_residuals(xt, y, beta, screen.r)
             width = np.inf
             if not keeps_all:
                 wanted = np.int64(_SAMPLE + _SAMPLE_INSIDE * n / keep)
@@ -291,7 +284,7 @@ def solve(rows: Rows, y: Floats, w: Floats, c: Floats, vertex: Vertex, keep: flo
         too_narrow = status != OPTIMAL and not keeps_all
         if not too_narrow:
             _settle(xt, y, vertex, g)
-            _find_residuals(xt, y, beta, screen.r)
+            find_residuals(xt, y, beta, screen.r)
             size = np.sqrt(dot(beta, beta))
             crossed = _admit_crossed(screen, y, w, lever, size)
             if crossed == 0:
