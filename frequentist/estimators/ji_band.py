@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from frequentist.compiled import Floats, Ints
+from frequentist.solver.few import Room, make_room, solve_few
 from frequentist.solver.linear import accumulate, add_scaled, assign, distance, dot, multiply
-from frequentist.solver.screening import Rows, solve, tie_tolerance
-from frequentist.solver.simplex import NO_ROW, OPTIMAL, Vertex
+from frequentist.solver.screening import Rows, tie_tolerance
+from frequentist.solver.simplex import NO_ROW, Vertex
 from frequentist.solver.steps import part, step
 
 # These affect only the time taken.
@@ -43,6 +44,7 @@ class Band(NamedTuple):
     place: Ints  # of each event in `near`, if it is there
     centre: Floats  # NaN if there is no band
     radius: Floats  # its one entry
+    room: Room
 
 
 @part
@@ -61,7 +63,11 @@ def empty_band(hinges: Hinges, in_a_step: float, jump: float) -> Band:
         room=np.empty(size),
     )
     return Band(
-        near, np.zeros(hinges.w.size, np.int64), np.full(terms, np.nan), np.full(1, _FIRST_RADIUS * jump)
+        near=near,
+        place=np.zeros(hinges.w.size, np.int64),
+        centre=np.full(terms, np.nan),
+        radius=np.full(1, _FIRST_RADIUS * jump),
+        room=make_room(terms, size),
     )
 
 
@@ -86,7 +92,7 @@ def _fit_radius(residuals: Floats, lever: Floats, tolerance: float, guess: float
 def _move_band(hinges: Hinges, beta: Floats, band: Band) -> bool:
     """Lay the band just ahead of `beta`, and return whether that could be done."""
     (xt, lever, upwards), y, w, rounding, _, residuals = hinges
-    near, place, centre, _ = band
+    near, place, centre = band.near, band.place, band.centre
     assign(centre, beta)
     add_scaled(centre, _LEAD * band.radius[0], upwards)
     multiply(xt, centre, residuals)
@@ -139,8 +145,11 @@ def _holds(band: Band, beta: Floats) -> bool:
 
 
 @step
-def solve_in_band(hinges: Hinges, c: Floats, band: Band, vertex: Vertex) -> bool:
-    """Move `vertex` towards the minimiser for all the `hinges`, and return whether it is known to be there."""
+def solve_in_band(hinges: Hinges, c: Floats, band: Band, vertex: Vertex, above: Floats) -> bool:
+    """Move `vertex` towards the minimiser for all the `hinges`, and return whether it is known to be there.
+
+    If it is, `above` holds Σ w x over the events above the fit.
+    """
     near = band.near
     basis = vertex.basis
     if near.w.size == 0:
@@ -152,11 +161,11 @@ def solve_in_band(hinges: Hinges, c: Floats, band: Band, vertex: Vertex) -> bool
             if basis[j] != NO_ROW:
                 at = band.place[basis[j]]
                 basis[j] = at if near.events[at] == basis[j] else NO_ROW
-        status = solve(near.rows, near.y, near.w, c, vertex, float(near.w.size))
+        solved = solve_few(near.rows, near.y, near.w, c, vertex, band.room, above)
         for j in range(basis.size):
             if basis[j] != NO_ROW:
                 basis[j] = near.events[basis[j]]
-        if status != OPTIMAL:
+        if not solved:
             return False
         if _holds(band, vertex.beta):
             return True

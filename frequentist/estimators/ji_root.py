@@ -95,9 +95,11 @@ def find_root(
         copy_vertex(last_round, vertex)
     if from_last_round == 0:
         return stop
-    in_band = current != NO_ROOT and solve_in_band(hinges, c, band, vertex)
-    if not in_band and solve(hinges.rows, hinges.y, hinges.w, c, vertex, keep) != OPTIMAL:
-        return NO_ROOT
+    above = seen.above[stop]
+    if current == NO_ROOT or not solve_in_band(hinges, c, band, vertex, above):
+        if solve(hinges.rows, hinges.y, hinges.w, c, vertex, keep) != OPTIMAL:
+            above[0] = np.nan
+            return NO_ROOT
+        _sum_above(hinges, vertex.beta, above)
     copy_vertex(vertex, last_round)
-    _sum_above(band.near if in_band else hinges, vertex.beta, seen.above[stop])
     return stop

@@ -31,7 +31,7 @@ from frequentist.solver.steps import step
 ROUNDING = 2e-14  # of a residual or a slope, relative to the sizes of what it is summed from
 _TINY = 1e-300  # keeps a tolerance or a divisor above 0
 _TIE = 1e-12  # of the size of β
-_JITTER = 1e-9  # of the mean residual: far above rounding, and below nearly every real gap
+JITTER = 1e-9  # of the mean residual: far above rounding, and below nearly every real gap
 _LESS_JITTER = 1e-13  # for when that swapped two rows which did not tie
 _DRIFT = 1e-16  # for each entry of the edges: the error of an inverse that was just computed
 _SAMPLE = 96  # rows looked at to set the width of the band
@@ -86,6 +86,12 @@ def tie_tolerance(beta: Floats) -> float:
 
 
 @step
+def level_slope(lever: Floats, w: Floats, c: Floats) -> float:
+    """The slope along a unit edge that rounding could account for."""
+    return ROUNDING * (dot(w, lever) + np.sqrt(dot(c, c))) + _TINY
+
+
+@step
 def _band_width(screen: Screen, lever: Floats, share: float, keys: Floats) -> float:
     """The width in |r| / lever that holds about this share of the rows, from a sample as long as `keys`."""
     mass = screen.above  # which, like the list, is not in use yet
@@ -125,14 +131,14 @@ def _gather(xt: Floats, w: Floats, screen: Screen, working: WorkingRows) -> floa
     for k in range(xt.shape[0]):
         for s in range(count):
             working.xt[k, s] = xt[k, np.uint64(screen.listed[s])]
-    mean = 0.0
+    total = 0.0
     for s in range(count):
         row = np.uint64(screen.listed[s])
         working.w[s] = w[row]
         working.r[s] = screen.r[row]
         working.side[s] = 1.0 if screen.r[row] > 0 else -1.0
-        mean += abs(screen.r[row]) / count
-    return mean
+        total += abs(screen.r[row])
+    return total / max(count, 1)
 
 
 @step
@@ -141,16 +147,19 @@ def _perturb(working: WorkingRows, index: Ints, size: float, basis: Ints, g: Flo
     for j in range(basis.size):
         if basis[j] >= 0:
             place = 0
-            while index[place] < basis[j]:
-                place += 1
+            for s in range(working.r.size):
+                place += index[s] < basis[j]
             basis[j] = place
             working.r[place] = 0.0
             change_side(working, basis[j], 0.0, g)
-    for s in range(working.r.size):
-        if working.side[s] != 0:
-            working.r[s] += size * (scatter(index[s]) - 0.5)
-            if (working.r[s] > 0) != (working.side[s] > 0):
-                change_side(working, s, -working.side[s], g)
+    _, _, r, side = working
+    crossed = 0
+    for s in range(r.size):
+        r[s] += abs(side[s]) * size * (scatter(index[s]) - 0.5)
+        crossed += (r[s] > 0) != (side[s] > 0)
+    for s in range(r.size if crossed else 0):  # a loop of its own, so that the first vectorises
+        if (r[s] > 0) != (side[s] > 0):
+            change_side(working, s, -side[s], g)
 
 
 @step
@@ -178,7 +187,7 @@ def _fit(xt: Floats, row: int, beta: Floats) -> float:
 
 
 @step
-def _settle(xt: Floats, y: Floats, vertex: Vertex, room: Floats) -> None:
+def settle_vertex(xt: Floats, y: Floats, vertex: Vertex, room: Floats) -> None:
     """Clear the rounding of many pivots from the edges, and put the plane exactly through its basis."""
     beta, basis, edges = vertex
     drifted = _have_drifted(xt, vertex, room)
@@ -244,7 +253,7 @@ def solve(rows: Rows, y: Floats, w: Floats, c: Floats, vertex: Vertex, keep: flo
     for j in range(terms):
         if basis[j] >= 0 and w[basis[j]] <= 0:
             basis[j] = NO_ROW
-    flat = ROUNDING * (dot(w, lever) + np.sqrt(dot(c, c))) + _TINY
+    flat = level_slope(lever, w, c)
     keeps_all = n <= _FEW or 2 * keep > n
     start = vertex
     if not keeps_all:  # to go back to, if the band is too narrow
@@ -252,7 +261,7 @@ def solve(rows: Rows, y: Floats, w: Floats, c: Floats, vertex: Vertex, keep: flo
         copy_vertex(vertex, start)
     screen = Screen(np.empty(n), np.empty(n), np.empty(n, np.bool_), np.empty(n + 1, np.int64))
     g = np.empty(terms)
-    jitter = _JITTER
+    jitter = JITTER
     needs_band = True
     while True:
         if needs_band:
@@ -283,7 +292,7 @@ def solve(rows: Rows, y: Floats, w: Floats, c: Floats, vertex: Vertex, keep: flo
         # Verify on all the rows. Any status but OPTIMAL may be the fault of the band, if there is one.
         too_narrow = status != OPTIMAL and not keeps_all
         if not too_narrow:
-            _settle(xt, y, vertex, g)
+            settle_vertex(xt, y, vertex, g)
             find_residuals(xt, y, beta, screen.r)
             size = np.sqrt(dot(beta, beta))
             crossed = _admit_crossed(screen, y, w, lever, size)

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from frequentist.compiled import Flags, Floats, Ints, kernel, vector_kernel
+from frequentist.compiled import Flags, Floats, Ints, kernel, lean_kernel
 from frequentist.linking import apart, inner
 from frequentist.solver.linear import multiply
-from frequentist.solver.steps import step
+from frequentist.solver.steps import part, step
 
 OPTIMAL = 0
 FLAT = 1  # a minimiser, but the fit can fall for ever at no cost: the quantile is not identified
@@ -48,9 +48,13 @@ class WorkingRows(NamedTuple):
 
 
 class Ahead(NamedTuple):
-    """Room for the rows that the plane would meet along an edge."""
+    """Room for the way along an edge, and for the rows that the plane would meet on it."""
 
-    distance: Floats
+    direction: Floats
+    endless: Flags  # the level edges along which the plane meets no row
+    speed: Floats  # of each working row's fit in that direction
+    is_met: Flags  # by working row
+    distance: Floats  # to each row that is met
     bend: Floats  # how much the slope rises as the plane passes each
     row: Ints
 
@@ -85,6 +89,19 @@ def copy_vertex(source: Vertex, target: Vertex) -> None:
         target.basis[j] = source.basis[j]
         for k in range(source.beta.size):
             target.edges[j, k] = source.edges[j, k]
+
+
+@part
+def room_ahead(terms: int, rows: int) -> Ahead:
+    return Ahead(
+        direction=np.empty(terms),
+        endless=np.empty(terms, np.bool_),
+        speed=np.empty(rows),
+        is_met=np.empty(rows, np.bool_),
+        distance=np.empty(rows),
+        bend=np.empty(rows),
+        row=np.empty(rows + 1, np.int64),
+    )
 
 
 @inner
@@ -176,15 +193,18 @@ def _choose_edge(
 
 
 @step
-def _look_ahead(working: WorkingRows, speed: Floats, reach: float, ahead: Ahead) -> tuple[int, float]:
+def _look_ahead(working: WorkingRows, reach: float, ahead: Ahead) -> tuple[int, float]:
     """List the rows that the plane meets within `reach`. Return their number, and the sum of their bends."""
     _, w, r, side = working
+    speed = ahead.speed
+    for i in range(r.size):
+        closing = side[i] * speed[i]
+        ahead.is_met[i] = (closing > _PARALLEL) & (side[i] * r[i] <= reach * closing)
     count = 0
     for i in range(r.size):
         # Every row is written down, and only those ahead are kept: a branch would be mispredicted.
-        closing = side[i] * speed[i]
         ahead.row[np.uint64(count)] = i
-        count += (closing > _PARALLEL) & (side[i] * r[i] <= reach * closing)
+        count += ahead.is_met[i]
     total = 0.0
     for k in range(count):
         row = np.uint64(ahead.row[k])
@@ -222,23 +242,26 @@ def _next_reach(reach: float, stride: float) -> float:
     return 2.5 * stride if stride > 0 else _FAR
 
 
-@inner
-@vector_kernel
+@part
 def descend(
     xt: Floats, r: Floats, w: Floats, side: Floats, g: Floats, tilt: Floats, flat: float, vertex: Vertex
 ) -> int:
+    """`pivot_down`, in room of its own."""
+    return pivot_down(WorkingRows(xt, w, r, side), g, tilt, flat, vertex, room_ahead(*xt.shape))
+
+
+@inner
+@lean_kernel
+def pivot_down(
+    working: WorkingRows, g: Floats, tilt: Floats, flat: float, vertex: Vertex, ahead: Ahead
+) -> int:
     """Pivot to the minimum, updating every argument but the data in place, and return the status.
 
-    `r` holds the residuals and `side` their signs, 0 for basis rows. `g` is the gradient
-    c − Σ w x over the rows above the plane. A slope under `flat` along a unit edge counts as level.
-    After a run of steps of length zero, Bland's rule takes over, under which no basis can recur.
+    `g` is the gradient c − Σ w x over the rows above the plane. A slope under `flat` along a unit edge counts as
+    level. After a run of steps of length zero, Bland's rule takes over, under which no basis can recur.
     """
-    terms, rows = xt.shape
-    working = WorkingRows(xt, w, r, side)
-    ahead = Ahead(np.empty(rows), np.empty(rows), np.empty(rows + 1, np.int64))
-    direction = np.empty(terms)
-    speed = np.empty(rows)  # of each row's fit in that direction
-    endless = np.empty(terms, np.bool_)  # the level edges along which the plane meets no row
+    terms, rows = working.xt.shape
+    direction, endless, speed = ahead.direction, ahead.endless, ahead.speed
     for k in range(terms):
         endless[k] = False
     beta, basis, edges = vertex
@@ -256,7 +279,7 @@ def descend(
 
         widenings = 0
         while True:
-            count, bends = _look_ahead(working, speed, reach, ahead)
+            count, bends = _look_ahead(working, reach, ahead)
             if bends >= edge.descent or reach >= _FAR:
                 break
             reach = 6 * reach if widenings < _WIDENINGS else _FAR

@@ -1,8 +1,11 @@
 import numpy as np
 import pytest
+from numba import njit
 from oracles import highs, hinge
 
 from frequentist.design.whitening import whiten
+from frequentist.solver.few import make_room, solve_few
+from frequentist.solver.linear import inverse, multiply
 from frequentist.solver.screening import make_rows, solve
 from frequentist.solver.simplex import FLAT, OPTIMAL, UNBOUNDED, descend, vertex_at, weighted_select
 from frequentist.solver.starts import quantile_path, refit_quantile, solve_cold
@@ -158,3 +161,50 @@ def test_the_answer_is_the_same_to_the_last_bit_from_any_start():
         vertex = vertex_at(100 * rng.normal(size=cold.size))
         solve(rows, y, w, rows.xt @ a, vertex, 50.0)
         np.testing.assert_array_equal(vertex.beta, cold)
+
+
+@njit
+def solve_in_new_room(rows, y, w, c, vertex, total):
+    return solve_few(rows, y, w, c, vertex, make_room(c.size, y.size), total)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_on_few_rows_what_is_proved_is_the_minimum(kind):
+    """The second problem starts at the first's answer, some of whose rows then have no weight."""
+    rng = np.random.default_rng(KINDS.index(kind))
+    proved = bounded = 0
+    for _ in range(15):
+        x, y, w, a = make(kind, 60, rng)
+        rows, _ = prepare(x)
+        x, y = rows.xt.T, y.astype(float)
+        vertex, total = vertex_at(np.zeros(x.shape[1])), np.empty(x.shape[1])
+        for kept in (np.ones(60), 1.0 * (rng.random(60) < 0.8)):
+            c = x.T @ (a * kept)
+            bounded += highs(x, y, w * kept, c) is not None
+            if not solve_in_new_room(rows, y, w * kept, c, vertex, total):
+                continue
+            proved += 1
+            assert_agrees(x, y, w * kept, a * kept, OPTIMAL, vertex.beta)
+            # The basis rows can make up the rest of the gradient, each with a part of its weight.
+            shares = np.linalg.solve(x[vertex.basis].T, c - total) / (w * kept)[vertex.basis]
+            assert np.all((shares > -1e-8) & (shares < 1 + 1e-8))
+    assert proved > bounded / 2
+
+
+def test_rows_that_the_perturbation_swaps_are_not_taken_for_a_proof():
+    y = np.append(np.arange(30) * 1e-12, 1e3)
+    rows, _ = prepare(np.ones((31, 1)))
+    for tau in np.arange(1, 9) / 10:
+        vertex = vertex_at(np.zeros(1))
+        proved = solve_in_new_room(rows, y, np.ones(31), (1 - tau) * rows.xt.sum(axis=1), vertex, np.empty(1))
+        assert not proved or vertex.basis[0] == int(31 * tau)
+
+
+@pytest.mark.parametrize("terms", range(1, 11))
+def test_products_and_inverses_are_numpys(terms):
+    rng = np.random.default_rng(terms)
+    xt, beta, fitted = rng.normal(size=(terms, 2100)), rng.normal(size=terms), np.empty(2100)
+    multiply(xt, beta, fitted)
+    np.testing.assert_allclose(fitted, beta @ xt, atol=1e-13)
+    square = np.ascontiguousarray(xt[:, :terms])
+    np.testing.assert_allclose(inverse(square) @ square, np.eye(terms), atol=1e-10)
