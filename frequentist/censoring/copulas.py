@@ -21,6 +21,8 @@ CLAYTON, FRANK, GUMBEL = 0, 1, 2
 FAMILIES = {"clayton": CLAYTON, "frank": FRANK, "gumbel": GUMBEL}
 STRONGEST = 0.99  # the largest Kendall's tau, in size, at which the arithmetic is reliable
 
+_HUGE = 1e280  # a generator above this, or under its inverse, is kept as a logarithm
+
 
 @kernel
 def weakest(family: int) -> float:
@@ -109,15 +111,24 @@ def cross_ratio(family: int, a: float, u: float) -> float:
 
 
 @kernel
-def joint_table(family: int, a: float, first: Floats, second: Floats) -> Floats:
-    """C(u, v) for every u of `first` and v of `second`."""
+def log_joint_table(family: int, a: float, first: Floats, second: Floats) -> Floats:
+    """log C(u, v) for every u of `first` and v of `second`. Where it is safe, the generators are added as they are."""
     table, logs = np.empty((first.size, second.size)), np.empty(second.size)
+    generators = np.empty(second.size)
     for k in range(second.size):
         logs[k] = log_generator(family, a, second[k])
+        generators[k] = np.exp(logs[k])
     for j in range(first.size):
-        own = log_generator(family, a, first[j])
+        own_log = log_generator(family, a, first[j])
+        own = np.exp(own_log)
         for k in range(second.size):
-            table[j, k] = from_log_generator(family, a, log_add(own, logs[k]))
+            s = own + generators[k]
+            if a == 0 or family == FRANK or not 1 / _HUGE < s < _HUGE:
+                table[j, k] = np.log(from_log_generator(family, a, log_add(own_log, logs[k])))
+            elif family == CLAYTON:
+                table[j, k] = -np.log1p(a * s) / a
+            else:
+                table[j, k] = -(s ** (1 / (1 + a)))
     return table
 
 

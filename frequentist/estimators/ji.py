@@ -46,6 +46,8 @@ FREE = 0  # Algorithm A: at each tau
 AVERAGED = 1  # Algorithm B as printed
 RANKED = 2  # Algorithm B with the rank equation
 
+_MOST_SHARED_CELLS = 2_000_000  # a larger table takes little longer to make than to copy, and much memory
+
 
 class CensoringModel(NamedTuple):
     """What is assumed of the censoring time. Algorithm A uses `slopes` alone."""
@@ -88,8 +90,9 @@ class _Plan(NamedTuple):
     """What all the resamples of a batch share."""
 
     start: Floats  # the path of the event time from which to start; an empty one gives step 0
+    start_table: Floats  # that path's `Quantiles` for all the rows; it has no rows if they are not shared
+    limits: tuple[Floats, Floats]  # by row: the times up to which each margin's quantiles are wanted
     most_free: int  # how many grid points of the censoring time's free path are wanted
-    needed: int  # and how many reach the last tau
     table: Floats  # room for the `Quantiles` of one margin at a time
     exposure: Floats  # zeros, (taus, rows), to fill with A if all rows are drawn; no taus if A is not wanted
 
@@ -106,9 +109,19 @@ def _new_margin(rows: MarginRows, grid: Grid) -> _Margin:
 
 
 @step
+def _copy_drawn(table: Floats, drawn: Flags, out: Floats) -> None:
+    count = 0
+    for i in range(drawn.size):
+        if drawn[i]:
+            assign(out[count], table[i])
+            count += 1
+
+
+@step
 def _iterate(
     data: TwoMargins,
     plan: _Plan,
+    drawn: Flags,
     u: Floats,
     limits: tuple[Floats, Floats],
     event: _Margin,
@@ -139,21 +152,20 @@ def _iterate(
     for turn in range(MOST_ROUNDS):
         # Step A2 or B2. Given an empty path it is step 0: the censoring time as if it were independent.
         beta = betas.beta[turn - 1][: betas.reached[turn - 1]] if turn > 0 else plan.start
-        tabulate(beta, xt, grid.points, limits[0], table)
+        if turn == 0 and plan.start_table.shape[0] > 0:
+            _copy_drawn(plan.start_table, drawn, table)
+        else:
+            tabulate(beta, xt, grid.points, limits[0], table)
         other = Quantiles(table, beta.shape[0])
         capped = data.truncate and turn > 0
         alpha = alphas.beta[turn]
         out = Path(alpha, alphas.at_taus[turn], censoring.held, censoring.w, no_exposure)
-        may_settle = plan.start.shape[0] > 0 and turn >= 2
-        # Most resamples settle at the first chance, and then need this path only up to the last tau.
-        cut_short = may_settle and turn == 2 and model.slopes == FREE
         reached = 0
         if order is not None:
             equation = RankEquation(data.censoring, u, other, grid, capped)
             seek_slopes(equation, slopes, order[: u.size], data.scale)  # type: ignore[arg-type]
         elif model.slopes == FREE or turn > 0 or not data.coupled:
-            most = plan.needed if cut_short else plan.most_free
-            free = Path(alpha[:most], out.at_taus, out.held, out.w, no_exposure)
+            free = Path(alpha[: plan.most_free], out.at_taus, out.held, out.w, no_exposure)
             reached = trace_into(data.censoring, u, other, grid, capped, censoring.memo, free)
         if slopes is not None:
             from_start = model.slopes == AVERAGED and reached == 0
@@ -163,11 +175,6 @@ def _iterate(
                 average_slopes(alpha[:reached], grid.points, model.low / model.high, model.constant, slopes)
             reached = trace_residuals(data.censoring, slopes, model.constant, u, other, grid, capped, out)
         alphas.reached[turn] = reached
-        if may_settle and settle(betas, alphas, turn - 1, plan.start, grid, data.scale, settled_in):
-            return turn - 1, from_start
-        if cut_short and reached == plan.needed:
-            reached = trace_into(data.censoring, u, other, grid, capped, censoring.memo, out)
-            alphas.reached[turn] = reached
 
         # Step 1.
         if data.coupled:
@@ -176,6 +183,9 @@ def _iterate(
         out = Path(betas.beta[turn], betas.at_taus[turn], event.held, event.w, plan.exposure)
         betas.reached[turn] = trace_into(data.event, u, other, grid, data.truncate, event.memo, out)
         if not data.coupled:
+            return turn, from_start
+        may_settle = plan.start.shape[0] > 0 and turn > 0
+        if may_settle and settle(betas, alphas, turn, plan.start, grid, data.scale, settled_in):
             return turn, from_start
         returned_to = last_return(betas, alphas, turn, plan.start, grid, data.scale)
         if returned_to != NEVER:
@@ -187,23 +197,24 @@ def _iterate(
 
 @part
 def _solve(
-    data: TwoMargins, plan: _Plan, u: Floats, limit: Floats, slopes: Floats | None, order: Ints | None
+    data: TwoMargins, plan: _Plan, drawn: Flags, weights: Floats, slopes: Floats | None, order: Ints | None
 ) -> Solution:
-    """Algorithm A or B for one set of case weights."""
+    """Algorithm A or B for one set of case weights. `data` holds the `drawn` rows alone."""
+    u = _drawn_values(weights, drawn)
+    limits = (_drawn_values(plan.limits[0], drawn), _drawn_values(plan.limits[1], drawn))
     event = _new_margin(data.event, data.grid)
     censoring = _new_margin(data.censoring, data.grid)
-    # The rank equation reads the event time's quantiles a little past a row's own time.
-    event_limit = np.full(limit.size, np.inf) if data.model.slopes == RANKED else limit
     converged = np.full((2, data.grid.outputs), True)
     settled_in = np.full(data.grid.outputs, NEVER)
-    limits = (event_limit, limit)
-    last, from_start = _iterate(data, plan, u, limits, event, censoring, slopes, order, settled_in, converged)
+    last, from_start = _iterate(
+        data, plan, drawn, u, limits, event, censoring, slopes, order, settled_in, converged
+    )
     beta = _path_in(event, last, plan.exposure)
     alpha = _path_in(censoring, last, plan.exposure[:0])
     for t in range(settled_in.size):
         if settled_in[t] != NEVER:
             assign(beta.at_taus[t], event.history.at_taus[settled_in[t], t])
-            assign(alpha.at_taus[t], censoring.history.at_taus[settled_in[t] + 1, t])
+            assign(alpha.at_taus[t], censoring.history.at_taus[settled_in[t], t])
             converged[0, t] = converged[1, t] = True
     return Solution(beta, alpha, last + 1, converged, from_start)
 
@@ -215,7 +226,6 @@ def _solve_each(
     drawn: Flags,
     weights: Floats,
     starts: Floats,
-    limit: Floats,
     slopes: Floats | None,
     order: Ints | None,
     out: Floats,
@@ -228,7 +238,6 @@ def _solve_each(
         drawn: By resample, which of its rows to use.
         weights: By resample, the case weights.
         starts: By resample, `CensoringModel.start`.
-        limit: From `last_needed`.
         slopes: Room for those of Algorithm B. With None, Numba leaves out the code that needs them.
         order: Room for the rank equation to sort the rows; likewise None without it.
         out: (resamples, 2, taus, terms).
@@ -244,8 +253,7 @@ def _solve_each(
             model=CensoringModel(model.slopes, model.constant, starts[b], model.low, model.high),
             scale=scale,
         )
-        u = _drawn_values(weights[b], drawn[b])
-        found = _solve(data, plan, u, _drawn_values(limit, drawn[b]), slopes, order)
+        found = _solve(data, plan, drawn[b], weights[b], slopes, order)
         _report(found.event.at_taus, found.converged[0], out[b, 0])
         _report(found.censoring.at_taus, found.converged[1], out[b, 1])
     return found
@@ -287,11 +295,21 @@ def _estimate_each(
     """`_solve_each`, from these `starts` of Algorithm B's slopes, and from this `path` or else step 0."""
     grid, model = data.grid, data.model
     terms, rows = data.event.xt.shape
+    start = np.empty((0, terms)) if path is None else np.array(path, order="C")
+    columns = len(grid.points) + 1 if data.coupled else 2
+    limit = last_needed(data.event)
+    # The rank equation reads the event time's quantiles a little past a row's own time.
+    event_limit = np.full(rows, np.inf) if model.slopes == RANKED else limit
+    start_table = np.empty((0, columns))
+    if path is not None and rows * columns <= _MOST_SHARED_CELLS:
+        start_table = np.empty((rows, columns))
+        tabulate(start, data.event.xt, grid.points, event_limit, start_table)
     plan = _Plan(
-        start=np.empty((0, terms)) if path is None else np.array(path, order="C"),
+        start=start,
+        start_table=start_table,
+        limits=(event_limit, limit),
         most_free=max(1, points_up_to(grid, model.high)) if model.slopes == AVERAGED else len(grid.output),
-        needed=int(grid.on_grid[: grid.output.argmax()].sum()) + 1,
-        table=np.empty((drawn.sum(axis=1).max(), len(grid.points) + 1 if data.coupled else 2)),
+        table=np.empty((drawn.sum(axis=1).max(), columns)),
         exposure=np.zeros((grid.outputs if keep_exposure else 0, rows)),
     )
     out = np.empty((len(weights), 2, grid.outputs, terms))
@@ -301,7 +319,6 @@ def _estimate_each(
         drawn=np.ascontiguousarray(drawn),
         weights=np.array(weights, dtype=float, order="C"),
         starts=starts,
-        limit=last_needed(data.event),
         slopes=None if model.slopes == FREE else np.empty(terms),
         order=np.empty(rows, np.int64) if model.slopes == RANKED else None,
         out=out,

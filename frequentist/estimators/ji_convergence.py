@@ -5,10 +5,12 @@ to an earlier round in a cycle that is no wider than 5%. Failing that, which is 
 estimate still counts as converged if it stayed within 1% over the cycle or the last six rounds.
 
 A resample that starts from the sample's path need not wait for the far tail. Its estimates at a tau have converged
-when both have stayed within 1%, and both paths have moved by under the same 0.5%: the censoring time's up to that tau,
-and the event time's with each higher tau counted by the share still at risk there. The latter's move must also be
-under 5% of its distance from the start, since resamples that stopped on the way would make the standard errors too
-small.
+when both move by under 1%, and both paths by under the same 0.5%: the censoring time's up to that tau, and the event
+time's with each higher tau counted by the share still at risk there. The latter's move must also be under 5% of its
+distance from the start, since resamples that stopped on the way would make the standard errors too small.
+
+For the event time these are the last round's moves. The censoring time only follows it, so its next moves are foreseen:
+they are its last ones, shortened as much as the event time's path has slowed down.
 """
 
 from typing import NamedTuple
@@ -75,11 +77,22 @@ def last_return(
 
 
 @step
-def _has_stayed(history: History, turn: int, t: int, scale: float) -> bool:
-    """Whether the estimate at the `t`-th tau is near that of the round before, or is missing in both."""
+def _move_at(history: History, turn: int, t: int) -> float:
+    """How far the estimate at the `t`-th tau is from that of the round before; 0 if it is missing in both."""
     new = history.at_taus[turn, t]
     old = history.at_taus[turn - 1, t]
-    return distance(new, old) <= _STEADY * scale or (np.isnan(new[0]) and np.isnan(old[0]))
+    return 0.0 if np.isnan(new[0]) and np.isnan(old[0]) else distance(new, old)
+
+
+@step
+def _slowing(event: History, turn: int, start: Floats, grid: Grid) -> float:
+    """The last move of the event time's whole path over the move before; 1 if it is no shorter."""
+    beta = event.beta[turn][: event.reached[turn]]
+    last = event.beta[turn - 1][: event.reached[turn - 1]]
+    before = event.beta[turn - 2][: event.reached[turn - 2]] if turn > 1 else start
+    move = path_change(beta, last, grid.points, grid.step, 1.0)
+    earlier_move = path_change(last, before, grid.points, grid.step, 1.0)
+    return move / earlier_move if move < earlier_move < np.inf else 1.0
 
 
 @step
@@ -88,13 +101,13 @@ def settle(
 ) -> bool:
     """Note this round for each tau at which a resample has converged, and return whether it has at all of them.
 
-    The censoring time's path is that of the round after. Each tau keeps the estimates of its own round, so that they
-    do not depend on which other taus are asked for.
+    Each tau keeps the estimates of its own round, so that they do not depend on which other taus are asked for.
     """
     beta = event.beta[turn][: event.reached[turn]]
     last_beta = event.beta[turn - 1][: event.reached[turn - 1]]
-    alpha = censoring.beta[turn + 1][: censoring.reached[turn + 1]]
-    last_alpha = censoring.beta[turn][: censoring.reached[turn]]
+    alpha = censoring.beta[turn][: censoring.reached[turn]]
+    last_alpha = censoring.beta[turn - 1][: censoring.reached[turn - 1]]
+    slowing = _slowing(event, turn, start, grid)
     everywhere = True
     passed = 0  # grid points
     for stop in range(grid.output.size):
@@ -106,8 +119,9 @@ def settle(
         event_change = path_change(beta, last_beta, grid.points, grid.step, tau)
         censoring_change = path_change(alpha[:passed], last_alpha[:passed], grid.points, grid.step, 1.0)
         steady = event_change <= _tolerance(beta, start, grid, scale, tau)
-        steady &= censoring_change <= _TOLERANCE * scale
-        steady &= _has_stayed(event, turn, t, scale) & _has_stayed(censoring, turn + 1, t, scale)
+        steady &= _move_at(event, turn, t) <= _STEADY * scale
+        steady &= slowing * censoring_change <= _TOLERANCE * scale
+        steady &= slowing * _move_at(censoring, turn, t) <= _STEADY * scale
         if steady:
             settled_in[t] = turn
         everywhere &= steady

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frequentist.censoring.copulas import Copula, joint_table
+from frequentist.censoring.copulas import Copula, log_joint_table
 from frequentist.compiled import Flags, Floats, Ints, kernel
 from frequentist.estimators.ji_quantiles import quantiles_of
 from frequentist.solver.linear import distance
@@ -60,6 +60,23 @@ def grid_points(step: float, fine: bool) -> Floats:
 
 
 @lru_cache(maxsize=4)
+def _lay_out(step: float, taus: tuple[float, ...], fine: bool) -> tuple[Grid, Floats]:
+    """A grid without its hazards, and the tau of each stop."""
+    points = grid_points(step, fine)
+    stops = np.union1d(points[1:], taus)
+    grid = Grid(
+        points=points,
+        hazard=np.empty((0, 0)),
+        on_grid=np.isin(stops, points),
+        output=np.where(np.isin(stops, taus), np.searchsorted(taus, stops), -1),
+        step=step,
+        outputs=len(taus),
+        fine=fine,
+    )
+    return grid, stops
+
+
+@lru_cache(maxsize=4)
 def make_grid(
     copula: Copula, step: float, taus: tuple[float, ...], fine: bool = False, whole: bool = True
 ) -> Grid:
@@ -67,32 +84,20 @@ def make_grid(
 
     Unless the `whole` is wanted, the hazards are NaN past the first grid point that reaches the last tau.
     """
-    points = grid_points(step, fine)
-    stops = np.union1d(points[1:], taus)
-    on_grid = np.isin(stops, points)
-    point_below = np.searchsorted(points, stops) - 1
+    grid, stops = _lay_out(step, taus, fine)
+    points = grid.points
     other = points.copy()
     if fine:
         other[1:] += np.diff(points[1:], append=1.0) / 2
+    last = np.inf if whole or taus[-1] > points[-1] else points[np.searchsorted(points, taus[-1])]
+    own = np.append(0.0, stops[stops <= last])
+    log_joint = log_joint_table(copula.code, copula.parameter, 1 - own, 1 - other)
+    point_below = np.searchsorted(own, points[np.searchsorted(points, own[1:]) - 1])
 
-    def log_joint(own: Floats) -> Floats:
-        return np.log(joint_table(copula.code, copula.parameter, 1 - own, 1 - other))
-
-    needed = len(points) if whole else np.searchsorted(points, taus[-1]) + 1
-    at_points = np.full((len(points), len(points)), np.nan)
-    at_points[:needed] = log_joint(points[:needed])
-    at_stops = np.empty((len(stops), len(points)))
-    at_stops[on_grid] = at_points[1:]
-    at_stops[~on_grid] = log_joint(stops[~on_grid])
-    return Grid(
-        points=points,
-        hazard=at_points[point_below] - at_stops,
-        on_grid=on_grid,
-        output=np.where(np.isin(stops, taus), np.searchsorted(taus, stops), -1),
-        step=step,
-        outputs=len(taus),
-        fine=fine,
-    )
+    hazard = np.empty((len(stops), len(points)))
+    np.subtract(log_joint[point_below], log_joint[1:], out=hazard[: len(own) - 1])
+    hazard[len(own) - 1 :] = np.nan
+    return grid._replace(hazard=hazard)
 
 
 def last_tau(grid: Grid, path: Floats) -> float:

@@ -12,7 +12,7 @@ from frequentist.estimators.ji_grid import Grid
 from frequentist.estimators.ji_margin import MarginRows, event_weight, longest_move
 from frequentist.estimators.ji_quantiles import Quantiles
 from frequentist.estimators.ji_risk import tolerance_at, weight_at_risk
-from frequentist.estimators.ji_search import quantiles_below
+from frequentist.estimators.ji_search import ROWS_AHEAD, announce, quantiles_below
 from frequentist.linking import apart, inner
 from frequentist.solver.linear import add_scaled, dot, multiply
 from frequentist.solver.steps import step
@@ -90,6 +90,8 @@ def _exposures(
     left = np.uint64(ranked.u.size)
     while left > 0 and ranked.residuals[left - _ONE] >= intercept - tolerance:
         left -= _ONE
+        soon = left - min(left, ROWS_AHEAD)
+        announce(equation.other.table, ranked.rows[soon], passed[soon])
         if equation.capped and intercept > ranked.cap[left] + tolerance:
             continue
         weight = weight_at_risk(
@@ -287,6 +289,8 @@ def score_into(equation: RankEquation, slopes: Floats, order: Ints, out: Floats)
         centre = centre / events + tolerance  # at a tied time, the event comes before the censoring
         hazard = grid.hazard[stops[start]]
         for i in range(np.uint64(start), np.uint64(n)):
+            soon = min(i + ROWS_AHEAD, np.uint64(n - 1))
+            announce(other.table, order[soon], passed[soon])
             cell = quantiles_below(other.table, order[i], centre + ranked.offset[i], passed[i])
             passed[i] = cell
             left_out = capped and cell == other.reached

@@ -12,7 +12,7 @@ import numpy as np
 from frequentist.compiled import Floats
 from frequentist.estimators.ji_margin import MarginRows, rounding_of
 from frequentist.estimators.ji_quantiles import Quantiles
-from frequentist.estimators.ji_search import quantiles_below
+from frequentist.estimators.ji_search import ROWS_AHEAD, announce, quantiles_below
 from frequentist.solver.linear import assign, multiply
 from frequentist.solver.screening import tie_tolerance
 from frequentist.solver.steps import part, step
@@ -132,7 +132,10 @@ def find_risk_set(margin: MarginRows, other: Quantiles, capped: bool, beta: Floa
         front = at_risk
     if other.reached > 0:
         nudge = -tolerance if margin.first else tolerance  # it breaks ties between the margins
-        for i in range(front):
+        end = np.uint64(front)
+        for i in range(end):
+            soon = min(i + ROWS_AHEAD, end - _ONE)
+            announce(other.table, risk.row[soon], passed[soon])
             time = fitted[i] + risk.offset[i] + nudge
             passed[i] = quantiles_below(other.table, risk.row[i], time, passed[i])
     return front

@@ -2,11 +2,13 @@
 
 This is done for every row at risk at every grid point, and a row moves by a few cells either way from one point to
 the next. A loop cannot foresee where it will stop, and that costs more than all its arithmetic. So a window of
-cells is compared with the time all at once.
+cells is compared with the time all at once. A large table does not fit in the processor's cache, so the loops over
+the rows also announce which window they will want a few rows on.
 """
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -15,6 +17,9 @@ from numba.extending import intrinsic
 from frequentist.compiled import Floats
 from frequentist.solver.steps import step
 
+ROWS_AHEAD = np.uint64(16)  # by which `announce` should run ahead, for the memory to answer in time
+
+_CACHED_CELLS = 1_000_000  # for a smaller table, announcing costs more than it saves
 _WINDOW = 16
 _BEHIND = 5  # cells of the window that lie before the guess; rows move forwards more than back
 
@@ -37,6 +42,31 @@ def _count_below(_: Any, table: Any, row: Any, start: Any, time: Any) -> Any:
     if table != types.float64[:, ::1]:
         return None
     return types.int64(table, types.intp, types.intp, types.float64), write
+
+
+@intrinsic
+def _prefetch(_: Any, table: Any, row: Any, column: Any) -> Any:
+    """Start to bring `table[row, column]` into the cache. It is only a hint, and harmless out of bounds."""
+
+    def write(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        array = context.make_array(table)(context, builder, arguments[0])
+        cell = cgutils.get_item_pointer(context, builder, table, array, arguments[1:])
+        address = builder.bitcast(cell, cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *3 * [cgutils.int32_t]])
+        to_read, to_keep, as_data = map(cgutils.int32_t, (0, 2, 1))
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [address, to_read, to_keep, as_data])
+
+    return types.none(table, types.intp, types.intp), write
+
+
+@step
+def announce(table: Floats, row: int, guess: int) -> None:
+    """Say that `quantiles_below` will soon be called with these."""
+    if table.size > _CACHED_CELLS:
+        _prefetch(table, row, guess - _BEHIND)
+        _prefetch(table, row, guess - _BEHIND + _WINDOW // 2)
+        _prefetch(table, row, guess - _BEHIND + _WINDOW - 1)
 
 
 @step

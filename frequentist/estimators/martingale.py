@@ -22,7 +22,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frequentist.censoring.copulas import STRONGEST, Copula, family_code, joint_table, weakest
+from frequentist.censoring.copulas import STRONGEST, Copula, family_code, log_joint_table, weakest
 from frequentist.compiled import Flags, Floats, Ints, kernel
 from frequentist.estimators.ji_grid import Grid, default_step, make_grid
 from frequentist.estimators.ji_margin import MarginRows, last_needed, take_rows
@@ -35,6 +35,7 @@ from frequentist.solver.screening import Rows
 _CEILING = 30
 _NODES_PER_UNIT = 20  # of Kendall's tau. Interpolating between nodes misses the root by about 0.001
 _LEVEL_STRIDE = 4  # the identity takes every fourth level of T, as neighbouring levels say much the same
+_ONE = np.uint64(1)  # unsigned indices skip the test for wrapping around
 _TIE = 1e-10  # times closer than this, relative to the largest, differ by rounding alone
 
 
@@ -80,7 +81,7 @@ def _node_tables(copula: Copula, step: float) -> tuple[Grid, Floats]:
     """The grid for a copula, and by [j, k] the integral of H(1 − τ_{j+1}, 1 − ν) / (1 − ν) over ν up to point k."""
     grid = make_grid(copula, step, (), fine=True)
     survival = 1 - grid.points
-    conditional = joint_table(copula.code, copula.parameter, survival[1:], survival) / survival
+    conditional = np.exp(log_joint_table(copula.code, copula.parameter, survival[1:], survival)) / survival
     return grid, np.cumsum(conditional * np.diff(grid.points, prepend=0.0), axis=1)
 
 
@@ -98,7 +99,7 @@ def _excess_by_row(
     """Step 3: each row's integrals over s ≤ t < Y of I(X > s) less its expectation, and of 1. A tie counts half.
 
     Args:
-        quantiles: s by level and row.
+        quantiles: s by row and level.
         levels: The grid points of the path of T that are used.
         x: The non-terminal times.
         y: The terminal times.
@@ -110,31 +111,28 @@ def _excess_by_row(
     tie = 0.0
     for i in range(x.size):
         tie = max(tie, _TIE * abs(x[i]), _TIE * abs(y[i]))
-    excess = np.zeros(x.size)
-    total = np.zeros(x.size)
-    # A row's levels of D with s ≤ t < Y are those after its `first`, up to its `last`.
-    first = np.zeros(x.size, np.int64)
-    last = np.empty(x.size, np.int64)
+    excess = np.empty(x.size)
+    total = np.empty(x.size)
     for i in range(x.size):
-        last[i] = quantiles_below(deaths, i, y[i] - tie, deaths.shape[1] // 2)
-    followed = np.empty(x.size + 1, np.uint32)
-    for position in range(levels.size):
-        j = levels[position]
-        count = np.uint64(0)
-        for i in range(x.size):  # a list that is made without branching
-            followed[count] = i
-            count += np.uint64(quantiles[position, i] < y[i])
-        for k in range(count):
-            row = followed[k]
-            s = quantiles[position, row]
-            first[row] = quantiles_below(deaths, row, s - tie, first[row] + _LEVEL_STRIDE)
-            low = np.uint64(min(first[row], last[row]))
-            high = np.uint64(last[row])
-            weight = u[row] * (points[j + 1] - points[j])
+        # The row's levels of D with s ≤ t < Y are those after the `first`, up to the `last`.
+        first = 0
+        last = quantiles_below(deaths, i, y[i] - tie, 0)
+        row_excess = row_total = 0.0
+        for position in range(levels.size):
+            s = quantiles[i, position]
+            if not s < y[i]:
+                continue
+            j = np.uint64(levels[position])
+            first = quantiles_below(deaths, i, s - tie, first + _LEVEL_STRIDE)
+            low = np.uint64(min(first, last))
+            high = np.uint64(last)
+            width = points[j + _ONE] - points[j]
             span = points[high] - points[low]
-            observed = 0.5 * (x[row] > s - tie) + 0.5 * (x[row] > s + tie)
-            excess[row] += weight * (observed * span - (expected[j, high] - expected[j, low]))
-            total[row] += weight * span
+            observed = 0.5 * (x[i] > s - tie) + 0.5 * (x[i] > s + tie)
+            row_excess += width * (observed * span - (expected[j, high] - expected[j, low]))
+            row_total += width * span
+        excess[i] = u[i] * row_excess
+        total[i] = u[i] * row_total
     return excess, total
 
 
@@ -186,7 +184,7 @@ class _WeightedSample:
         beta = self._trace(grid, most=len(grid.points), keep_exposure=False).beta
         levels = np.arange(0, len(beta), _LEVEL_STRIDE)
         return _excess_by_row(
-            quantiles=beta[levels] @ self.event.xt,
+            quantiles=self.event.xt.T @ beta[levels].T,
             levels=levels,
             x=self.event.y,
             y=self.terminal.y,

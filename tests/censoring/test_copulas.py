@@ -8,6 +8,7 @@ from scipy.integrate import quad
 from scipy.stats import kendalltau, kstest
 
 from frequentist import Copula, DataError
+from frequentist.censoring.copulas import log_joint_table
 
 CASES = [(family, k) for family in ("clayton", "frank", "gumbel") for k in (1e-7, 0.05, 0.5, 0.95)]
 CASES += [("frank", -0.3), ("frank", -0.95)]
@@ -43,6 +44,15 @@ def test_generator_and_derivatives_are_accurate_to_the_edges(family, kendall):
         np.testing.assert_allclose(
             found, [float(middle), float(first), float(-u * second / first)], rtol=1e-9
         )
+
+
+@pytest.mark.parametrize(("family", "kendall"), [*CASES, ("clayton", 0.99), ("gumbel", 0.99)])
+def test_the_table_of_logarithms_is_accurate_where_generators_overflow(family, kendall):
+    copula, points = Copula(family, kendall), np.array([*POINTS[:-1], 1.0])
+    phi, inverse = exact(copula)
+    expected = [[float(inverse(phi(Decimal(u)) + phi(Decimal(v))).ln()) for v in points] for u in points[:-1]]
+    found = log_joint_table(copula.code, copula.parameter, points[:-1], points)
+    np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-14)
 
 
 @pytest.mark.parametrize(("family", "kendall"), CASES)

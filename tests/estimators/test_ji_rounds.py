@@ -7,6 +7,7 @@ from numba import njit
 from bqr import simulation
 from frequentist import Copula, DependentCensoring
 from frequentist.estimators import ji
+from frequentist.estimators.ji_convergence import NEVER, History, settle
 from frequentist.estimators.ji_grid import fitted_quantiles, make_grid
 from frequentist.estimators.ji_margin import last_needed
 from frequentist.estimators.ji_path import make_margin, memo_for, trace
@@ -123,6 +124,41 @@ def test_a_resample_does_not_depend_on_the_other_taus():
     for t, tau in enumerate([0.2, 0.5]):
         alone = resampled(900, [tau], censoring_model="quantile")[1]
         np.testing.assert_allclose(alone[:, :, 0], together[:, :, t], atol=1e-10)
+
+
+@pytest.mark.parametrize("censoring_model", ["quantile", "aft"])
+def test_sharing_the_starts_quantiles_changes_nothing(censoring_model, monkeypatch):
+    shared = resampled(200, [0.2, 0.6], censoring_model=censoring_model)[1]
+    monkeypatch.setattr(ji, "_MOST_SHARED_CELLS", 0)
+    np.testing.assert_array_equal(resampled(200, [0.2, 0.6], censoring_model=censoring_model)[1], shared)
+
+
+@pytest.mark.parametrize(
+    ("event_moves", "censoring_move", "settles"),
+    [
+        ((0.1, 0.001), 0.1, True),
+        ((0.1, 0.001), 0.9, False),  # a hundredth of that is still too much
+        ((0.1, 0.006), 0.0, False),
+        ((0.01, 0.001), 0.0, False),  # short, but not beside the way that it has come
+    ],
+)
+def test_a_resample_stops_when_the_censoring_times_next_move_will_be_short(
+    event_moves, censoring_move, settles
+):
+    grid = make_grid(Copula("clayton", 0.5), 0.1, (0.5,))
+    start = np.zeros((9, 1))
+
+    def history(levels):
+        paths = np.array([start + level for level in levels])
+        return History(paths, np.array([9, 9]), paths[:, 4:5].copy())
+
+    event, censoring = history(np.cumsum(event_moves)), history([0.0, censoring_move])
+    assert compiled_settle(event, censoring, start, grid) == settles
+
+
+@njit
+def compiled_settle(event, censoring, start, grid):
+    return settle(event, censoring, 1, start, grid, 1.0, np.full(1, NEVER))
 
 
 @pytest.mark.parametrize("options", [{"step": 0.01}, {"tail": "truncate"}])
