@@ -161,3 +161,61 @@ def test_labor_gives_a_usable_fit_or_a_remedy(external):
     assert_usable_or_warned(
         Longitudinal("pain ~ treatment * time", external("labor"), cluster="subject"), 0.25
     )
+
+
+RESAMPLED_TAUS = np.array([0.2, 0.5, 0.85])
+
+
+def resampled(method, count):
+    """The design, its arrays, the bandwidths, the weights, and starts that are several standard errors off."""
+    rng = np.random.default_rng(5)
+    model = Longitudinal("y ~ x + arm", unbalanced(4, 120), cluster="subject")
+    design = model.design
+    sample = fu_wang_equations.make_sample(design.rows.xt, design.y, design.clusters)
+    exact = [model.problem(tau).solve_whitened() for tau in RESAMPLED_TAUS]
+    fits = [
+        fu_wang.estimate(sample, *each, None)[0]
+        for each in zip(RESAMPLED_TAUS, [method] * 3, exact, strict=True)
+    ]
+    weights = np.ascontiguousarray(rng.poisson(size=(count, 120))[:, design.clusters.codes], float)
+    starts = np.array(exact) + rng.normal(0, 0.2, (count, 3, 3))
+    return design, sample, np.array([fit.bandwidth for fit in fits]), weights, starts
+
+
+@pytest.mark.parametrize("method", ["weighted", "combined"])
+def test_a_resample_is_a_root_of_the_papers_equations_on_the_repeated_subjects(method):
+    """Exactly so, unless a row has changed sides since the signs were frozen."""
+    design, sample, bandwidths, weights, starts = resampled(METHODS[method], 8)
+    found = fu_wang.refit(sample, RESAMPLED_TAUS, [METHODS[method]] * 3, starts, bandwidths, weights)
+    gaps = []
+    for u, betas in zip(weights.astype(int), found, strict=True):
+        rows = np.repeat(np.arange(len(u)), u)
+        subject = 100 * design.clusters.codes[rows] + np.concatenate([np.arange(count) for count in u])
+        for tau, beta, width in zip(RESAMPLED_TAUS, betas, bandwidths, strict=True):
+            move, _ = literal(design.rows.xt.T[rows], design.y[rows], subject, tau, method, beta, width)
+            gaps.append(np.sqrt(move @ np.linalg.solve(width, move)))
+    assert np.quantile(gaps, 0.25) < 1e-5 and max(gaps) < 0.3
+
+
+@pytest.mark.parametrize("method", ["weighted", "combined"])
+def test_the_resamples_spread_is_that_of_the_samples_own_iteration(method):
+    code = METHODS[method]
+    _, sample, bandwidths, weights, starts = resampled(code, 100)
+    found = fu_wang.refit(sample, RESAMPLED_TAUS, [code] * 3, starts, bandwidths, weights)
+    for t, tau in enumerate(RESAMPLED_TAUS):
+        long_way = [
+            fu_wang.smooth(sample, u, tau, code, start, bandwidths[t], False, 300).beta
+            for u, start in zip(weights, starts[:, t], strict=True)
+        ]
+        np.testing.assert_allclose(found[:, t].std(axis=0), np.std(long_way, axis=0), rtol=0.01)
+
+
+def test_a_resample_depends_on_neither_the_other_taus_nor_the_other_resamples():
+    methods = [METHODS[name] for name in ("combined", "weighted", "combined")]
+    _, sample, bandwidths, weights, starts = resampled(METHODS["combined"], 6)
+    starts[2, 0] = np.nan
+    together = fu_wang.refit(sample, RESAMPLED_TAUS, methods, starts, bandwidths, weights)
+    assert np.isnan(together).sum() == 3
+    for t, tau in enumerate(RESAMPLED_TAUS):
+        alone = fu_wang.refit(sample, tau, methods[t], starts[1:, t], bandwidths[t], weights[1:])
+        np.testing.assert_array_equal(alone, together[1:, t])
