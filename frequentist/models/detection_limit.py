@@ -276,8 +276,10 @@ class DetectionLimit(Model, stored_as="DetectionLimit"):
     ) -> Estimate:
         found = [powell.estimate(self._arrays, case_weights(self.design), tau) for tau in taus]
         theta = np.array([beta for beta, _ in found])
-        active = np.array([powell.active_rows(self._arrays, beta) for beta in theta], dtype=float)
         tests = self._rank_tests(taus, theta, working, delta)
+        active = np.array(
+            [test.active if test else np.zeros(len(self.design.y)) for test in tests], dtype=float
+        )
         estimate = Estimate(
             method="Powell",
             theta=theta,

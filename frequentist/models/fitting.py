@@ -145,8 +145,8 @@ def _make_fit(
         else linear_part(draws, estimate.draw, clusters=model.design.clusters, seed=options.seed),
     )
     if uncertainty.gives_intervals:
-        _, spread = record.evaluate(model.design.unwhiten)
+        _, spread = record.of_terms
         findings += review.zero_spread(taus, spread.std_error)
     if has_intervals and model.design.has_cluster_dummies:
         findings = review.with_cluster_dummies(findings)
-    return estimate.fit_class(replace(record, findings=tuple(findings)))
+    return estimate.fit_class(record.with_findings(findings))

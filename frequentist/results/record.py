@@ -1,6 +1,9 @@
 """What a result consists of: numbers and words, and no method that needs the model."""
 
+import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -142,6 +145,17 @@ class Record(Stored, stored_as="record"):
     def is_of_censoring_time(self) -> bool:
         """Whether this is the companion of a `DependentCensoring` fit, which shares its model."""
         return self.method.startswith("censoring time")
+
+    @cached_property
+    def of_terms(self) -> tuple[Floats, Spread]:
+        """`evaluate` for each term."""
+        return self.evaluate(self.description.unwhiten)
+
+    def with_findings(self, findings: Sequence[Finding]) -> Self:
+        """Unlike `replace`, this keeps `of_terms`, from which some findings come."""
+        other = copy.copy(self)
+        object.__setattr__(other, "findings", tuple(findings))
+        return other
 
     def model_for(self, purpose: str) -> Any:
         """The model, or an error that says why there is none."""

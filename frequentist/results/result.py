@@ -308,7 +308,7 @@ class Result(Printable, Reportable, Savable, stored_as="result"):
 
     @cached_property
     def _of_terms(self) -> tuple[Floats, Spread]:
-        return self.record.evaluate(self.record.description.unwhiten)
+        return self.record.of_terms
 
     @cached_property
     def _across(self) -> Any:
