@@ -1,5 +1,6 @@
 """Independent tasks on this machine's cores or on a Dask cluster, and the progress bar over them."""
 
+import copy
 import queue
 import sys
 import threading
@@ -110,6 +111,11 @@ def _numbered(function: Callable[[Task], Answer], position: int, task: Task) -> 
     return position, function(task)
 
 
+def _numbered_afresh(function: Callable[[Task], Answer], position: int, task: Task) -> tuple[int, Answer]:
+    """A cluster runs a task again if its answer is lost, and a random stream in it must then start over."""
+    return position, function(copy.deepcopy(task))
+
+
 def _run_on_cluster(
     function: Callable[[Task], Answer], tasks: Sequence[Task], client: Any
 ) -> Iterator[tuple[int, Answer]]:
@@ -121,7 +127,8 @@ def _run_on_cluster(
     # make a task again when the worker that held it dies.
     shipped = client.submit(lambda: function, pure=False)
     futures = [
-        client.submit(_numbered, shipped, position, task, pure=False) for position, task in enumerate(tasks)
+        client.submit(_numbered_afresh, shipped, position, task, pure=False)
+        for position, task in enumerate(tasks)
     ]
     try:
         for future in as_completed(futures):

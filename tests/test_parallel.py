@@ -1,6 +1,7 @@
 import threading
 
 import joblib
+import numpy as np
 import pytest
 
 from frequentist.parallel import run_tasks
@@ -51,3 +52,15 @@ def test_every_task_is_answered_once_on_any_number_of_threads():
     for n_jobs, count in [(2, 0), (2, 1), (5, 3), (3, 500)]:
         answers = sorted(run_tasks(lambda task: -task, range(count), n_jobs=n_jobs))
         assert answers == [(position, -position) for position in range(count)]
+
+
+def test_a_cluster_leaves_a_task_fit_to_be_run_again():
+    distributed = pytest.importorskip("distributed")
+    streams = [np.random.default_rng(seed) for seed in range(3)]
+    with distributed.Client(
+        processes=False, n_workers=1, protocol="inproc://", dashboard_address=None
+    ) as client:
+        # Held by the cluster, and so the very same objects in both runs.
+        held = client.scatter(streams, hash=False)
+        first, second = (dict(run_tasks(np.random.Generator.random, held, client=client)) for _ in range(2))
+    assert first == second == {seed: np.random.default_rng(seed).random() for seed in range(3)}

@@ -91,12 +91,12 @@ def _batches(rows: int, total: int) -> list[tuple[int, int]]:
     return [(number, min(size, total - first)) for number, first in enumerate(range(0, total, size))]
 
 
-def _draw_batch(draw: Draw, seed: int, number: int, size: int) -> Floats:
-    return draw(np.random.default_rng([number, seed]), size)
+def _stream(seed: int, number: int) -> np.random.Generator:
+    return np.random.default_rng([number, seed])
 
 
-def _run_batches(draw: Draw, refit: Refit, seed: int, task: Sequence[tuple[int, int]]) -> Floats:
-    drawn = [_draw_batch(draw, seed, *batch) for batch in task]
+def _run_batches(draw: Draw, refit: Refit, task: Sequence[tuple[np.random.Generator, int]]) -> Floats:
+    drawn = [draw(stream, size) for stream, size in task]
     return refit(np.concatenate(drawn) if len(drawn) > 1 else drawn[0])
 
 
@@ -105,23 +105,23 @@ def draw_again(draw: Draw, wanted: Flags, rows: int, seed: int) -> Iterator[tupl
     first = 0
     for number, size in _batches(rows, len(wanted)):
         if len(chosen := np.flatnonzero(wanted[first : first + size])):
-            yield from zip(
-                (first + chosen).tolist(), _draw_batch(draw, seed, number, size)[chosen], strict=True
-            )
+            drawn = draw(_stream(seed, number), size)
+            yield from zip((first + chosen).tolist(), drawn[chosen], strict=True)
         first += size
 
 
 def resample(draw: Draw, refit: Refit, rows: int, options: Options) -> Floats:
     """Stack the answers of `refit` to `options.n_resamples` rows of `draw(rng, size)`."""
     total = options.n_resamples
-    batches = _batches(rows, total)
+    # The streams are made here, as a thread that made its own would hold the others up meanwhile.
+    batches = [(_stream(options.seed, number), size) for number, size in _batches(rows, total)]
     _, size = batches[0]
     # Handing out a task has a cost, so where there are many batches, several travel together.
     together = max(1, min(len(batches) // _ENOUGH_TASKS, _TASK_CELLS // (size * rows)))
     tasks = [batches[first : first + together] for first in range(0, len(batches), together)]
     answers: dict[int, Floats] = {}
     with progress_bar(total, "resampling", options.progress) as bar:
-        work = partial(_run_batches, draw, refit, options.seed)
+        work = partial(_run_batches, draw, refit)
         for position, answer in run_tasks(work, tasks, n_jobs=options.n_jobs, client=options.client):
             answers[position] = answer
             bar.update(len(answer))
