@@ -217,7 +217,7 @@ def _settle_resample(work: Work, tau: float, method: int, precision: Floats, bet
             return False
         find_move(work, tau, new_slope)
         last_length = length
-        length = 0.0 if method == INDEPENDENCE else np.sqrt(abs(in_standard_errors(move, precision, move)))
+        length = np.sqrt(abs(in_standard_errors(move, precision, move)))
         if not np.isfinite(length):
             return False
 
@@ -228,8 +228,7 @@ def _settle_resample(work: Work, tau: float, method: int, precision: Floats, bet
             damping = 1.0
         longest = 2.0 if agreement > _SAME_WAY * length * last_length else 1.0
         share = damping * min(1.0, longest / length)
-        if method != INDEPENDENCE:
-            add_scaled(beta, share, move)
+        add_scaled(beta, share, move)
         if length < _LAST_MOVE:
             return True
         since_slope = share * length + (0.0 if new_slope else since_slope)
@@ -252,9 +251,8 @@ def _refit_each(
             beta = betas[b, t]
             for i in range(work.u.size):
                 work.sharpness[i] = sharpness[t, np.uint64(work.data.by_visit[i])]
-            if not (
-                np.isfinite(beta[0]) and _settle_resample(work, taus[t], methods[t], precisions[t], beta)
-            ):
+            has_start = np.isfinite(beta[0])
+            if not (has_start and _settle_resample(work, taus[t], methods[t], precisions[t], beta)):
                 beta.fill(np.nan)
 
 
@@ -271,7 +269,7 @@ def refit(
     Args:
         data: The sample.
         taus: One tau, or several.
-        methods: The estimator at each.
+        methods: The estimator at each: `WEIGHTED` or `COMBINED`.
         starts: (resamples, terms), or (resamples, taus, terms). The answer has the same shape.
         bandwidths: The sample's Γ at each tau.
         weights: By resample, the case weights.
