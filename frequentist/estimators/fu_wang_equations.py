@@ -203,7 +203,7 @@ def count_signs(data: RepeatedData, below: Floats, equations: Equations) -> floa
                 equations.sign_total[subject] += change
                 for k in range(data.within.shape[0]):
                     equations.totals[k, subject] += change * data.within[k, row]
-                equations.mark[0] += (below[row] - counted[row]) * np.floor(_MARKS * scatter(np.int64(row)))
+                equations.mark[0] += (below[row] - counted[row]) * np.floor(_MARKS * scatter(int(row)))
                 counted[row] = below[row]
                 changed -= 1
             row += np.uint64(1)
