@@ -18,8 +18,9 @@ Departures from the printed text:
   give standard errors that are far too small. That shows when doubling the bandwidth makes one of them
   grow by over 60%. The bandwidth is then held at a bootstrap covariance of the independence estimate:
   condition A4 allows any matrix of that order.
-- Resamples hold the sample's bandwidth, and freeze the signs as soon as β is within a tenth of a standard error of
-  a root. Further changes of sign only move it about at that scale.
+- Resamples hold the sample's bandwidth, and freeze the signs as soon as β is within a quarter of a standard error of
+  a root. Further changes of sign only move it about at that scale. One that sets out from the sample's estimate goes
+  on to a tenth, as it would otherwise stop short, and the standard errors would be up to 2% too small.
 """
 
 from collections.abc import Callable
@@ -56,6 +57,7 @@ _SPIKE = 1.6  # the growth of a standard error, on doubling the bandwidth, that 
 _LEAST_VARIANCE = 0.01  # of a held bandwidth: a sandwich below this has collapsed all the same
 
 # For resamples.
+_CLOSE_FROM_OWN_START = 0.25  # standard errors
 _LAST_MOVE = 1e-4  # standard errors: what is left after a Newton move this short is far shorter still
 _SAME_WAY = 0.8  # the cosine between two moves, from which the second may be twice as long
 
@@ -200,15 +202,20 @@ def estimate(
 
 
 @step
-def _settle_resample(work: Work, tau: float, method: int, precision: Floats, beta: Floats) -> bool:
-    """Move `beta` to a root under a held bandwidth, and return whether one was found."""
+def _settle_resample(
+    work: Work, tau: float, method: int, precision: Floats, close: float, beta: Floats
+) -> bool:
+    """Move `beta` to a root under a held bandwidth, and return whether one was found.
+
+    The signs are frozen this `close` to it, and one D̃ serves for as far.
+    """
     move = work.move
     signs = FOLLOWING
     damping = 1.0
     length = np.inf
     since_slope = np.inf  # how far β has moved since D̃ was worked out
     for turn in range(MOST_STEPS):
-        new_slope = signs == FOLLOWING or since_slope > CLOSE
+        new_slope = since_slope > close
         if signs == FOLLOWING:
             signs = follow_signs(work, beta, 0.5, tau, method, turn)
         else:
@@ -223,7 +230,7 @@ def _settle_resample(work: Work, tau: float, method: int, precision: Floats, bet
 
         agreement = in_standard_errors(work.last_move, precision, move) if turn > 0 else 0.0
         damping = next_damping(damping, agreement < 0)
-        if length < CLOSE:
+        if length < close:
             signs = FROZEN
             damping = 1.0
         longest = 2.0 if agreement > _SAME_WAY * length * last_length else 1.0
@@ -237,7 +244,13 @@ def _settle_resample(work: Work, tau: float, method: int, precision: Floats, bet
 
 @kernel
 def _refit_each(
-    data: RepeatedData, taus: Floats, methods: Ints, bandwidths: Floats, weights: Floats, betas: Floats
+    data: RepeatedData,
+    taus: Floats,
+    methods: Ints,
+    bandwidths: Floats,
+    weights: Floats,
+    close: float,
+    betas: Floats,
 ) -> None:
     """Turn the starts in `betas`, (resamples, taus, terms), into the answers of `refit`."""
     sharpness = np.empty((taus.size, data.y.size))
@@ -252,7 +265,7 @@ def _refit_each(
             for i in range(work.u.size):
                 work.sharpness[i] = sharpness[t, np.uint64(work.data.by_visit[i])]
             has_start = np.isfinite(beta[0])
-            if not (has_start and _settle_resample(work, taus[t], methods[t], precisions[t], beta)):
+            if not (has_start and _settle_resample(work, taus[t], methods[t], precisions[t], close, beta)):
                 beta.fill(np.nan)
 
 
@@ -263,6 +276,7 @@ def refit(
     starts: Floats,
     bandwidths: Floats,
     weights: Floats,
+    own_starts: bool = False,
 ) -> Floats:
     """The smoothed estimates for each row of `weights`; NaN where one does not settle.
 
@@ -273,6 +287,7 @@ def refit(
         starts: (resamples, terms), or (resamples, taus, terms). The answer has the same shape.
         bandwidths: The sample's Γ at each tau.
         weights: By resample, the case weights.
+        own_starts: Whether the starts are the resamples' own, and not the sample's estimate.
     """
     terms = len(data.xt)
     betas = np.array(starts, order="C").reshape(len(weights), -1, terms)
@@ -282,6 +297,7 @@ def refit(
         methods=np.array(methods, np.int64, ndmin=1),
         bandwidths=np.array(bandwidths, order="C", ndmin=3),
         weights=weights,
+        close=_CLOSE_FROM_OWN_START if own_starts else CLOSE,
         betas=betas,
     )
     return betas.reshape(starts.shape)

@@ -362,7 +362,7 @@ class Longitudinal(Model, stored_as="Longitudinal"):
         out = np.full((len(weights), *found.theta.shape), np.nan)
         for t in np.flatnonzero(found.converged & is_found(found.theta)).tolist():
             out[:, t] = self._refit_exact(found.taus[t], found.exact[t], weights)
-        return self._resmooth(found, out, weights)
+        return self._resmooth(found, out, weights, own_starts=True)
 
     def _refit_perturbed(self, found: _Solved, stretches: Floats, weights: Floats) -> Floats:
         out = np.full((len(weights), *found.theta.shape), np.nan)
@@ -371,13 +371,13 @@ class Longitudinal(Model, stored_as="Longitudinal"):
             out[:, t] = (
                 theta if found.bandwidth[t].any() else self._refit_exact(found.taus[t], theta, weights)
             )
-        moves = self._resmooth(found, out, weights) - found.theta
+        moves = self._resmooth(found, out, weights, own_starts=False) - found.theta
         # Not a matrix product, whose rounding would depend on how many resamples travel together.
         for t, stretch in enumerate(stretches):
             out[:, t] = found.theta[t] + np.sum(moves[:, t, None] * stretch, axis=-1)
         return out
 
-    def _resmooth(self, found: _Solved, starts: Floats, weights: Floats) -> Floats:
+    def _resmooth(self, found: _Solved, starts: Floats, weights: Floats, own_starts: bool) -> Floats:
         """Replace the `starts`, (resamples, taus, terms), at the taus whose estimate is smoothed."""
         smoothed = found.bandwidth.any(axis=(1, 2))
         if smoothed.any():
@@ -388,5 +388,6 @@ class Longitudinal(Model, stored_as="Longitudinal"):
                 starts=starts[:, smoothed],
                 bandwidths=found.bandwidth[smoothed],
                 weights=self.design.weigh(weights),
+                own_starts=own_starts,
             )
         return starts

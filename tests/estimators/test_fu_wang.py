@@ -197,11 +197,12 @@ def test_a_resample_is_a_root_of_the_papers_equations_on_the_repeated_subjects(m
     assert np.quantile(gaps, 0.25) < 1e-5 and max(gaps) < 0.3
 
 
+@pytest.mark.parametrize("own_starts", [False, True])
 @pytest.mark.parametrize("method", ["weighted", "combined"])
-def test_the_resamples_spread_is_that_of_the_samples_own_iteration(method):
+def test_the_resamples_spread_is_that_of_the_samples_own_iteration(method, own_starts):
     code = METHODS[method]
     _, sample, bandwidths, weights, starts = resampled(code, 100)
-    found = fu_wang.refit(sample, RESAMPLED_TAUS, [code] * 3, starts, bandwidths, weights)
+    found = fu_wang.refit(sample, RESAMPLED_TAUS, [code] * 3, starts, bandwidths, weights, own_starts)
     for t, tau in enumerate(RESAMPLED_TAUS):
         long_way = [
             fu_wang.smooth(sample, u, tau, code, start, bandwidths[t], False, 300).beta
