@@ -16,6 +16,8 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
+from frequentist.interrupts import hold_interrupts
+
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
@@ -51,6 +53,7 @@ def _compile(function: _Function, **options: Any) -> _Function:
             raise
         _note_lack_of_cache()
         compiled = njit(**options, **_OPTIONS)(function)
+    hold_interrupts(compiled)
     return cast(_Function, compiled)
 
 

@@ -8,7 +8,7 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 LAYERS = [
-    "errors compiled linking waiting arguments groups display parallel",
+    "errors compiled interrupts linking waiting arguments groups display parallel",
     "storage findings",
     "solver",
     "censoring",
