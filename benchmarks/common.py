@@ -31,6 +31,12 @@ def best_time(
     return Timing(min(times), answer)
 
 
+def best_in_turn(timers: dict[Any, Callable[[], Timing]], rounds: int) -> dict[Any, Timing]:
+    """Each timer's best over `rounds`. They take turns, so that a slow spell of the machine falls on all of them."""
+    found = [{name: timer() for name, timer in timers.items()} for _ in range(rounds)]
+    return {name: min((each[name] for each in found), key=lambda timing: timing.seconds) for name in timers}
+
+
 def linear_data(rows: int, terms: int, cluster_size: int = 5) -> tuple[pd.DataFrame, str]:
     """Normal covariates and errors, with half the error's variance shared within a cluster; and the formula."""
     rng = np.random.default_rng(rows + terms)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from common import Timing, awkward_data, best_time, check_loss, design_matrix, in_r, linear_data
+from common import Timing, awkward_data, best_in_turn, best_time, check_loss, design_matrix, in_r, linear_data
 
 import bqr
 from bqr import simulation
@@ -193,8 +193,11 @@ def powell(trial: pd.DataFrame) -> Iterator[Row]:
     }
     for kind, formula in formulas.items():
         build = partial(bqr.DetectionLimit, formula, data, cluster="subject", lower="limit")
-        ours = _ours(lambda build=build: build().fit(0.5, inference=None).coef.to_numpy()[0])
-        peer = in_r(f"powell:{kind}", data.drop(columns="prior"))["R crq"]
+        timers = {
+            "ours": partial(_ours, lambda build=build: build().fit(0.5, inference=None).coef.to_numpy()[0]),
+            "peer": lambda kind=kind: in_r(f"powell:{kind}", data.drop(columns="prior"))["R crq"],
+        }
+        ours, peer = best_in_turn(timers, rounds=5).values()
         loss = build().problem(0.5).loss
         check = _objectives(loss(ours.answer), loss(peer.answer))
         yield _row(f"Powell, ACTG 398, median, {kind}", "R crq", ours.seconds, peer.seconds, check)
@@ -206,14 +209,13 @@ def two_cores() -> Iterator[Row]:
     for name, (rows, build, options) in WORK.items():
         model = build(5 * rows)
 
-        def timed(n_jobs: int, model: Any = model, options: Any = options) -> Timing:
-            return _ours(
-                lambda: model.fit(**options, seed=1, n_jobs=n_jobs).se, budget=1.0, clock=time.perf_counter
-            )
+        def work(n_jobs: int, model: Any = model, options: Any = options) -> pd.DataFrame:
+            return model.fit(**options, seed=1, n_jobs=n_jobs).se
 
+        timers = {jobs: partial(best_time, partial(work, jobs), clock=time.perf_counter) for jobs in (1, 2)}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            one, two = timed(1), timed(2)
+            one, two = best_in_turn(timers, rounds=7).values()
         if not one.answer.equals(two.answer):
             raise SystemExit(f"{name} gave other numbers on two threads.")
         yield _row(
