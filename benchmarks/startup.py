@@ -12,9 +12,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from growth import WORK
 
 HERE = Path(__file__).resolve().parent
+_ROUNDS = 3  # the checkouts take turns, and each one's best counts
 
 
 def _twice(arguments: list[str], cache: str, checkout: Path = HERE.parent) -> dict[str, float]:
@@ -50,5 +52,8 @@ def startup() -> Iterator[dict[str, Any]]:
 
 
 if __name__ == "__main__":
-    for each in (HERE.parent, *map(Path, sys.argv[1:])):
-        print(each.name, {name: round(seconds, 1) for name, seconds in example(each.resolve()).items()})
+    checkouts = [each.resolve() for each in (HERE.parent, *map(Path, sys.argv[1:]))]
+    runs = pd.DataFrame(
+        {"checkout": each.name, **example(each)} for _ in range(_ROUNDS) for each in checkouts
+    )
+    print(runs.round(1), runs.groupby("checkout").min().round(1), sep="\n\n")
