@@ -206,8 +206,10 @@ def powell(trial: pd.DataFrame) -> Iterator[Row]:
 def two_cores() -> Iterator[Row]:
     from growth import WORK
 
-    for name, (rows, build, options) in WORK.items():
-        model = build(5 * rows)
+    cases = [(name, 5 * rows, build, options) for name, (rows, build, options) in WORK.items()]
+    cases += [("DetectionLimit, rank test", rows, WORK["DetectionLimit"][1], {}) for rows in (2500, 50_000)]
+    for name, rows, build, options in cases:
+        model = build(rows)
 
         def work(n_jobs: int, model: Any = model, options: Any = options) -> pd.DataFrame:
             return model.fit(**options, seed=1, n_jobs=n_jobs).se
@@ -219,7 +221,7 @@ def two_cores() -> Iterator[Row]:
         if not one.answer.equals(two.answer):
             raise SystemExit(f"{name} gave other numbers on two threads.")
         yield _row(
-            f"{name}, {5 * rows:,} rows, two threads",
+            f"{name}, {rows:,} rows, two threads",
             "one thread",
             two.seconds,
             one.seconds,
