@@ -61,12 +61,12 @@ def test_a_horseshoe_matches_the_grid(grid):
         slope = pm.Deterministic("slope", pm.HalfCauchy("scale", 1) * pm.Normal("standard"))
         pm.Potential("data", likelihood.logp(pt.stack([intercept, slope])))
         idata = pm.sample(
-            3000,
+            12_000,
             tune=500,
             chains=1,
             random_seed=1,
             nuts_sampler="nutpie",
-            target_accept=0.9,
+            target_accept=0.99,  # with less, a chain can stick in the funnel
             progressbar=False,
         )
     # The horseshoe's mass in each cell of the grid, since its density has a pole.

@@ -59,11 +59,11 @@ def test_the_roughness_of_a_sample_quantile_is_that_of_its_spacings(n, tau):
 
 
 @pytest.mark.filterwarnings("ignore::bqr.ConvergenceWarning")  # the chains are short, to save time
-@pytest.mark.filterwarnings("ignore:The check")  # one set in 25 may raise a false alarm
+@pytest.mark.filterwarnings("ignore:The check")  # a set may raise a false alarm
 def test_a_difference_between_close_taus_has_its_true_spread_under_yin_and_cai():
     """The bootstrap of the estimate makes it about 1.8 times too wide."""
     errors, spreads = [], []
-    for seed in range(25):
+    for seed in range(100):
         rng = np.random.default_rng(seed)
         x, error = rng.standard_normal((2, 3, 300))
         time, end = np.exp(error[0]), rng.uniform(0, 12, 300)
