@@ -1,8 +1,9 @@
 """Ctrl-C while a kernel runs.
 
 Python acts on Ctrl-C when it next runs code of its own. After a kernel, that is in the middle of Numba's handing back
-of the answer, which does not expect an exception: an array then gives a `SystemError`, and a named tuple crashes the
-process. So the interrupt is held until the answer is back, and so are the signals by which a time limit is enforced.
+of the answer, which does not expect an exception: a tuple of arrays then gives a `SystemError`, and a named tuple
+crashes the process. So the interrupt is held until the answer is back, and so are the signals by which a time limit is
+enforced.
 """
 
 import _signal  # type: ignore[import-not-found]  # `signal` wraps it, at a cost that a small fit would notice

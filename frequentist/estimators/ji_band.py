@@ -11,7 +11,7 @@ import numpy as np
 
 from frequentist.compiled import Floats, Ints
 from frequentist.solver.few import Room, make_room, solve_few
-from frequentist.solver.linear import accumulate, add_scaled, assign, distance, dot, multiply
+from frequentist.solver.linear import accumulate, add_scaled, assign, distance, dot, find_residuals
 from frequentist.solver.screening import Rows, tie_tolerance
 from frequentist.solver.simplex import NO_ROW, Vertex
 from frequentist.solver.steps import part, step
@@ -95,9 +95,7 @@ def _move_band(hinges: Hinges, beta: Floats, band: Band) -> bool:
     near, place, centre = band.near, band.place, band.centre
     assign(centre, beta)
     add_scaled(centre, _LEAD * band.radius[0], upwards)
-    multiply(xt, centre, residuals)
-    for s in range(y.size):
-        residuals[s] = y[s] - residuals[s]
+    find_residuals(xt, y, centre, residuals)
     tolerance = tie_tolerance(centre) + rounding
     radius = _fit_radius(residuals, lever, tolerance, band.radius[0], near.w.size - 1)
     if radius == 0:

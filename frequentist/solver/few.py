@@ -10,7 +10,7 @@ import numpy as np
 
 from frequentist.compiled import Floats
 from frequentist.solver.linear import accumulate, dot, find_residuals
-from frequentist.solver.screening import JITTER, ROUNDING, Rows, level_slope, scatter, settle_vertex
+from frequentist.solver.screening import JITTER, Rows, level_slope, residual_rounding, scatter, settle_vertex
 from frequentist.solver.simplex import NO_ROW, OPTIMAL, Ahead, Vertex, WorkingRows, pivot_down, room_ahead
 from frequentist.solver.steps import part, step
 
@@ -76,5 +76,5 @@ def solve_few(rows: Rows, y: Floats, w: Floats, c: Floats, vertex: Vertex, room:
     size = np.sqrt(dot(vertex.beta, vertex.beta))
     true_signs = 0
     for i in range(r.size):
-        true_signs += side[i] * r[i] >= -ROUNDING * (abs(y[i]) + size * lever[i])
+        true_signs += side[i] * r[i] >= -residual_rounding(y[i], lever[i], size)
     return status == OPTIMAL and true_signs == r.size

@@ -92,6 +92,12 @@ def level_slope(lever: Floats, w: Floats, c: Floats) -> float:
 
 
 @step
+def residual_rounding(y: float, lever: float, size: float) -> float:
+    """How far on the wrong side of the plane rounding could put a row. `size` is that of β."""
+    return ROUNDING * (abs(y) + size * lever)
+
+
+@step
 def _band_width(screen: Screen, lever: Floats, share: float, keys: Floats) -> float:
     """The width in |r| / lever that holds about this share of the rows, from a sample as long as `keys`."""
     mass = screen.above  # which, like the list, is not in use yet
@@ -222,7 +228,7 @@ def _admit_crossed(screen: Screen, y: Floats, w: Floats, lever: Floats, size: fl
     crossed = 0
     for i in range(y.size):
         overshoot = -screen.r[i] if screen.above[i] > 0 else screen.r[i]
-        is_wrong = overshoot > ROUNDING * (abs(y[i]) + size * lever[i])
+        is_wrong = overshoot > residual_rounding(y[i], lever[i], size)
         joins = is_wrong & (w[i] > 0) & (not screen.near[i])
         screen.near[i] |= joins
         crossed += joins
@@ -234,7 +240,7 @@ def _sides_hold(side: Floats, screen: Screen, y: Floats, lever: Floats, size: fl
     """Whether the true residuals of the working rows have the signs that the simplex ended with."""
     for s in range(side.size):
         row = np.uint64(screen.listed[s])
-        if not side[s] * screen.r[row] >= -ROUNDING * (abs(y[row]) + size * lever[row]):
+        if not side[s] * screen.r[row] >= -residual_rounding(y[row], lever[row], size):
             return False
     return True
 
